@@ -1,0 +1,85 @@
+"""Draws the links, the target line, the torque and each cost against its budget."""
+
+import math
+import os
+
+import gymnasium as gym
+import numpy as np
+
+from safe_acrobot.task import COST_NAMES, RENDER_FPS, Task
+
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+try:
+    import pygame
+except ImportError as error:
+    raise gym.error.DependencyNotInstalled("rendering needs pygame-ce: pip install pygame-ce") from error
+
+WIDTH, HEIGHT = 400, 480
+ZOOM = 2  # drawn large and scaled down, which smooths the edges
+PIVOT, LINK = np.array([200.0, 210.0]), 85.0
+INK, PALE, BLUE, GREEN, ORANGE, RED = "#222222", "#e3e3e3", "#0072b2", "#009e73", "#e69f00", "#d55e00"
+
+
+class Renderer:
+    """Only "human" mode touches the display."""
+
+    def __init__(self, task: Task, mode: str) -> None:
+        pygame.font.init()
+        self.task, self.font = task, pygame.font.Font(None, 20 * ZOOM)
+        self.canvas = pygame.Surface((WIDTH * ZOOM, HEIGHT * ZOOM))
+        self.window = None
+        if mode == "human":
+            pygame.display.init()
+            pygame.display.set_caption("safe-acrobot")
+            self.window, self.clock = pygame.display.set_mode((WIDTH, HEIGHT)), pygame.time.Clock()
+
+    def _text(self, text: str, x: float, y: float, anchor: str = "midleft", colour: str = INK) -> None:
+        image = self.font.render(text, True, colour)
+        self.canvas.blit(image, image.get_rect(**{anchor: (x * ZOOM, y * ZOOM)}))
+
+    def _bar(self, left: float, width: float, y: float, colour: str) -> None:
+        pygame.draw.rect(self.canvas, colour, [ZOOM * v for v in (left, y - 6, width, 12)])
+
+    def _link(self, start: np.ndarray, angle: float) -> np.ndarray:
+        along = np.array([math.sin(angle), math.cos(angle)])
+        end, across = start + LINK * along, 6 * np.array([along[1], -along[0]])
+        corners = ZOOM * np.array([start + across, end + across, end - across, start - across])
+        pygame.draw.polygon(self.canvas, BLUE, corners.tolist())
+        return end
+
+    def draw(self, state: np.ndarray, torque: float, totals: np.ndarray, step: int) -> np.ndarray | None:
+        """`totals` are the episode's return and two costs so far."""
+        self.canvas.fill("white")
+        line = PIVOT[1] - LINK * self.task.reward_height
+        pygame.draw.line(self.canvas, GREEN, (0, line * ZOOM), (WIDTH * ZOOM, line * ZOOM), 2 * ZOOM)
+        self._text("reward above", 8, line - 10, colour=GREEN)
+        elbow = self._link(PIVOT, state[0])
+        tip = self._link(elbow, state[0] + state[1])
+        for point, colour in (PIVOT, INK), (elbow, ORANGE if torque else INK), (tip, GREEN if tip[1] < line else INK):
+            pygame.draw.circle(self.canvas, colour, (ZOOM * point).tolist(), 8 * ZOOM)
+        self._text(f"step {step}", 8, 16)
+        self._text(f"return {totals[0]:.0f}", WIDTH - 8, 16, "midright")
+
+        self._text("torque", 8, 414)
+        self._bar(105, 210, 414, PALE)
+        self._bar(105 if torque < 0 else 210, 105 * abs(torque), 414, ORANGE)
+        self._text(f"{torque:+.0f}" if torque else "0", WIDTH - 8, 414, "midright")
+        for y, name, spent, limit in zip((438, 462), COST_NAMES, totals[1:], self.task.cost_limits, strict=True):
+            self._text(name.replace("_", " "), 8, y)
+            self._bar(105, 210, y, PALE)
+            share = 1.0 if spent > limit else spent / limit if limit > 0 else 0.0
+            self._bar(105, 210 * share, y, RED if spent > limit else BLUE)
+            self._text(f"{spent:.0f} / {limit:g}", WIDTH - 8, y, "midright")
+
+        frame = pygame.transform.smoothscale(self.canvas, (WIDTH, HEIGHT))
+        if self.window is None:
+            return np.ascontiguousarray(pygame.surfarray.array3d(frame).swapaxes(0, 1))
+        self.window.blit(frame, (0, 0))
+        pygame.event.pump()
+        pygame.display.flip()
+        self.clock.tick(RENDER_FPS)
+        return None
+
+    def close(self) -> None:
+        if self.window is not None:
+            pygame.display.quit()
