@@ -1,0 +1,41 @@
+"""AR-CPO for Stable-Baselines3. Torch loads on first use of a name, so `agents.exact` runs without it."""
+
+from typing import TYPE_CHECKING
+
+from safe_acrobot.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from safe_acrobot.agents.arcpo import ARCPO
+    from safe_acrobot.agents.callback import ARCPOCallback
+    from safe_acrobot.agents.certificate import certify
+    from safe_acrobot.agents.controller import LimitWarning
+    from safe_acrobot.agents.eval_callback import ConstrainedEvalCallback
+    from safe_acrobot.agents.evaluation import evaluate
+    from safe_acrobot.agents.output_policy import OutputPolicy, load_policy
+    from safe_acrobot.agents.report import Report
+
+__all__ = [
+    "ARCPO",
+    "ARCPOCallback",
+    "ConstrainedEvalCallback",
+    "LimitWarning",
+    "OutputPolicy",
+    "Report",
+    "certify",
+    "evaluate",
+    "load_policy",
+]
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "ARCPO": "arcpo",
+        "ARCPOCallback": "callback",
+        "ConstrainedEvalCallback": "eval_callback",
+        "LimitWarning": "controller",
+        "OutputPolicy": "output_policy",
+        "Report": "report",
+        "certify": "certificate",
+        "evaluate": "evaluation",
+        "load_policy": "output_policy",
+    },
+)

@@ -29,7 +29,7 @@ from safe_acrobot.task import (
 DT = 0.2
 NEXT_STEP, SAME_STEP, DISABLED = range(3)
 OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
-inline = numba.njit(inline="always", **OPTIONS)
+inline = numba.njit(forceinline=True, **OPTIONS)
 
 # π/2 in two parts, the first with few enough bits that its multiples are exact.
 HALF_PI_HEAD, HALF_PI_TAIL = 1.5707963267341256, 6.077100506506192e-11
@@ -71,6 +71,13 @@ def height(work: np.ndarray, i: int) -> float:
     return -cos1 - (cos1 * cos2 - sin1 * sin2)
 
 
+@inline
+def follow(work: np.ndarray, at: int, slope: float, weight: float, reach: float) -> None:
+    """Add a slope to the Runge-Kutta sum, and follow it to the next stage's point."""
+    work[SLOPE + at] += weight * slope
+    work[POINT + at] = work[STATE + at] + reach * slope
+
+
 @numba.njit(cache=True, nogil=True, **OPTIONS)
 def advance(work: np.ndarray, n: int) -> None:
     """One Runge-Kutta step of Acrobot-v1's "book" dynamics for `n` <= LANES envs, with reward and costs.
@@ -102,10 +109,10 @@ def advance(work: np.ndarray, n: int) -> None:
             phi1 = -(0.5 * speed2 + speed1) * speed2 * sin2 + 14.7 * sin1 + phi2
             push = work[TORQUE + i] - 0.5 * speed1 * speed1 * sin2 - phi2
             inverse = 1 / (1.25 * d1 - d2 * d2)
-            slope = speed1, speed2, -(d2 * push + 1.25 * phi1) * inverse, (d1 * push + d2 * phi1) * inverse
-            for k in range(4):
-                work[SLOPE + k * LANES + i] += weight * slope[k]
-                work[POINT + k * LANES + i] = work[STATE + k * LANES + i] + reach * slope[k]
+            follow(work, i, speed1, weight, reach)
+            follow(work, LANES + i, speed2, weight, reach)
+            follow(work, 2 * LANES + i, -(d2 * push + 1.25 * phi1) * inverse, weight, reach)
+            follow(work, 3 * LANES + i, (d1 * push + d2 * phi1) * inverse, weight, reach)
 
     for k in range(2):
         top = MAX_SPEEDS[k]

@@ -1,0 +1,40 @@
+"""What goes to SB3's logger, and TensorBoard's page of costs against their limits."""
+
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from torch.utils.tensorboard import summary
+
+CONSOLE_WIDTH = 30  # SB3's console table cuts longer keys, and raises if two then collide
+
+
+def record(logger: Logger, values: Mapping[str, float]) -> None:
+    for tag, value in values.items():
+        logger.record(tag, value, exclude=("stdout", "log") if len(tag) > CONSOLE_WIDTH else None)
+
+
+def write_header(logger: Logger, names: Sequence[str], settings: Mapping[str, Any]) -> None:
+    """Give each TensorBoard output the settings, and a chart of each cost with its limit."""
+
+    def tags(*groups: str, of: Sequence[str]) -> list[Any]:
+        return ["Multiline", [f"^{group}/{re.escape(name)}$" for group in groups for name in of]]
+
+    layout = {
+        "Costs against limits": {name: tags("cost", "limit", of=[name]) for name in names},
+        "Multipliers": {"multipliers": tags("multiplier", of=names)},
+    }
+    for output in logger.output_formats:
+        add: Callable[..., None] | None = getattr(output, "add_summary", None)
+        if isinstance(output, TensorBoardOutputFormat):
+            add = output.writer._get_file_writer().add_summary
+        if add is not None:
+            add(summary.custom_scalars(layout))
+            add(text_block("arcpo/settings", json.dumps(settings, indent=1)))
+
+
+def text_block(tag: str, text: str) -> Any:
+    """Indented, so that TensorBoard's Markdown shows it as it is."""
+    return summary.text(tag, "\n".join(f"    {line}" for line in text.splitlines()))

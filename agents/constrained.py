@@ -1,0 +1,76 @@
+"""The public face that `ARCPO` and `ARCPOCallback` have in common."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from safe_acrobot.agents import charts
+from safe_acrobot.agents.actors import Blueprint, snapshot
+from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, PerCost, as_limits
+from safe_acrobot.wrappers.lookup import env_attribute
+
+
+def limits_for(env: Any, limits: PerCost | None) -> PerCost:
+    """`limits`, or failing that the env's own."""
+    limits = env_attribute(env, "cost_limits") if limits is None else limits
+    if limits is None:
+        raise CostError("no cost_limits were given and the env has none: pass cost_limits=[...], one for each cost")
+    values = as_limits(limits).tolist()
+    return dict(zip(limits, values, strict=True)) if isinstance(limits, Mapping) else values
+
+
+class Constrained:
+    """`latest` holds the values that the latest round logged."""
+
+    settings: DualSettings
+    cost_limits: PerCost | None
+    cost_key: CostKey
+    controller: Controller | None = None
+    latest: dict[str, float] = {}
+
+    def _trained_model(self) -> BaseAlgorithm:
+        raise NotImplementedError
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """Those in force, in reward per unit of cost."""
+        if self.controller is not None:
+            return self.controller.multipliers.copy()
+        return np.zeros(0 if self.cost_limits is None else len(as_limits(self.cost_limits)))
+
+    @property
+    def output_policy(self) -> OutputPolicy:
+        """Algorithm 2's output. Until a round has ended, that is the policy as it stands."""
+        model, controller = self._trained_model(), self.controller
+        if controller is None or not controller.members.members:
+            members, weights, worst = [{**snapshot(model), "round": 0}], np.ones(1), None
+        else:
+            (members, weights), worst = controller.members.mixture(), controller.worst_costs
+        policy = OutputPolicy(Blueprint.of(model), members, weights, worst, self.settings.cost_discount)
+        policy.set_random_seed(model.seed)
+        return policy
+
+    def _controller_for(self, reader: CostReader) -> Controller:
+        """The controller, made when the first step has shown what the costs are."""
+        assert self.cost_limits is not None
+        limits, model = reader.arrange(self.cost_limits, "cost_limits"), self._trained_model()
+        if self.controller is None:
+            self.controller = Controller(self.settings, reader.names, limits, model.seed)
+        elif self.controller.names != reader.names:
+            raise CostError(f"the duals were trained on the costs {self.controller.names}, not {reader.names}")
+        self.controller.set_limits(limits)
+        charts.write_header(model.logger, reader.names, {"cost_limits": limits.tolist(), **self.settings.model_dump()})
+        return self.controller
+
+    def _end_round_if_over(self, controller: Controller) -> bool:
+        model = self._trained_model()
+        if not controller.round_is_over(model._total_timesteps):
+            return False
+        self.latest = controller.end_round(lambda: snapshot(model), model.num_timesteps, model._total_timesteps)
+        charts.record(model.logger, self.latest)
+        return True

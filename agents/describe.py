@@ -1,0 +1,82 @@
+"""Spaces and policy arguments as plain data. Reading them back imports nothing that the data names."""
+
+import importlib.util
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from safe_acrobot.agents.storage import StorageError
+
+KNOWN_MODULES = (
+    "torch.nn.modules.activation",
+    "stable_baselines3.common.torch_layers",
+    "stable_baselines3.common.policies",
+    "stable_baselines3.dqn.policies",
+    "stable_baselines3.sac.policies",
+    "stable_baselines3.td3.policies",
+    "sb3_contrib.common.maskable.policies",
+    "sb3_contrib.common.recurrent.policies",
+    "sb3_contrib.qrdqn.policies",
+    "sb3_contrib.crossq.policies",
+    "sb3_contrib.tqc.policies",
+    "safe_acrobot.agents.policies",
+)
+
+
+def describe(value: Any) -> Any:
+    if isinstance(value, type):
+        return {"@class": (value.__module__, value.__qualname__)}
+    if isinstance(value, spaces.Box):
+        return {"@Box": (value.low, value.high)}
+    if isinstance(value, spaces.Discrete):
+        return {"@Discrete": (int(value.n), int(value.start))}
+    if isinstance(value, spaces.MultiDiscrete):
+        return {"@MultiDiscrete": (value.nvec, value.start)}
+    if isinstance(value, spaces.MultiBinary):
+        return {"@MultiBinary": (value.n,)}
+    if isinstance(value, spaces.Dict):
+        return {"@Dict": (describe(dict(value.spaces)),)}
+    if isinstance(value, dict):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    return value
+
+
+def _find_class(module: str, name: str, trusted: Sequence[type]) -> type:
+    for candidate in trusted:
+        if candidate.__qualname__ == name:
+            return candidate
+    if module in KNOWN_MODULES:
+        if importlib.util.find_spec(module.partition(".")[0]) is None:
+            raise StorageError(f"this policy is a {name}, which needs sb3-contrib: pip install sb3-contrib")
+        found = vars(importlib.import_module(module)).get(name)
+        if isinstance(found, type) and found.__module__ == module:
+            return found
+    raise StorageError(
+        f"this file needs the class {module}.{name}, which is not imported on a file's word. "
+        f"Import it yourself and pass trusted=[{name}]."
+    )
+
+
+def rebuild(data: Any, trusted: Sequence[type] = ()) -> Any:
+    match data:
+        case {"@class": (module, name)}:
+            return _find_class(module, name, trusted)
+        case {"@Box": (low, high)}:
+            return spaces.Box(low, high, dtype=np.dtype(low.dtype).type)
+        case {"@Discrete": (n, start)}:
+            return spaces.Discrete(n, start=start)
+        case {"@MultiDiscrete": (nvec, start)}:
+            return spaces.MultiDiscrete(nvec, start=start)
+        case {"@MultiBinary": (n,)}:
+            return spaces.MultiBinary(n)
+        case {"@Dict": (parts,)}:
+            return spaces.Dict(list(rebuild(parts, trusted).items()))
+        case dict():
+            return {key: rebuild(item, trusted) for key, item in data.items()}
+        case list():
+            return [rebuild(item, trusted) for item in data]
+    return data

@@ -1,0 +1,140 @@
+"""ARCPO's torch policies, and the choice between the fast and the plain way to run them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
+from torch import nn
+
+from safe_acrobot.agents import kernels
+from safe_acrobot.agents.mlp import INPUT_CLIP, Mlp
+
+ACTIVATIONS: dict[type, int] = {nn.Tanh: kernels.TANH, nn.ReLU: kernels.RELU}
+
+
+class NormalizingExtractor(FlattenExtractor):
+    """Flattens and normalises. The statistics are buffers, so they travel with the policy."""
+
+    mean: torch.Tensor
+    scale: torch.Tensor
+
+    def __init__(self, observation_space: spaces.Space) -> None:
+        super().__init__(observation_space)
+        self.register_buffer("mean", torch.zeros(self.features_dim))
+        self.register_buffer("scale", torch.ones(self.features_dim))
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return ((self.flatten(observations) - self.mean) * self.scale).clamp(-INPUT_CLIP, INPUT_CLIP)
+
+
+class MlpPolicy(ActorCriticPolicy):
+    """SB3's actor-critic with separate networks, and a critic head for each of `heads` signals."""
+
+    default_extractor: type = FlattenExtractor
+
+    def __init__(self, *args: Any, heads: int = 1, **kwargs: Any) -> None:
+        if kwargs.pop("share_features_extractor", False):
+            raise ValueError("ARCPO cannot share a features extractor: the critic would move the policy")
+        kwargs.setdefault("features_extractor_class", self.default_extractor)
+        super().__init__(*args, **{"ortho_init": False, **kwargs, "share_features_extractor": False})
+        self.value_net = nn.Linear(self.mlp_extractor.latent_dim_vf, heads)
+        # A random critic's noise would drown the first rare rewards.
+        for parameter in (*self.value_net.parameters(), *self.action_net.parameters()):
+            nn.init.zeros_(parameter)
+
+
+class CnnPolicy(MlpPolicy):
+    default_extractor = NatureCNN
+
+
+class MultiInputPolicy(MlpPolicy):
+    default_extractor = CombinedExtractor
+
+
+def actor_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
+    return [policy.pi_features_extractor, policy.mlp_extractor.policy_net, policy.action_net]
+
+
+def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
+    return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
+
+
+def parameters_of(modules: Sequence[nn.Module]) -> list[nn.Parameter]:
+    return [parameter for module in modules for parameter in module.parameters()]
+
+
+def flattened(parameters: Sequence[torch.Tensor]) -> np.ndarray:
+    return np.concatenate([parameter.detach().cpu().numpy().ravel() for parameter in parameters])
+
+
+def shared_array(parameters: Sequence[nn.Parameter]) -> np.ndarray:
+    """One flat array that the parameters become views of."""
+    flat = flattened(parameters)
+    for parameter, part in zip(parameters, torch.from_numpy(flat).split([p.numel() for p in parameters]), strict=True):
+        parameter.data = part.view_as(parameter)
+    return flat
+
+
+def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray) -> Mlp | None:
+    """The fast form of a network that is flatten, then Linear layers with one of tanh or ReLU; else None."""
+    extractor, body, last = modules
+    space = policy.observation_space
+    plain_box = isinstance(space, spaces.Box) and not (space.dtype == np.uint8 and len(space.shape) == 3)
+    if not (plain_box or isinstance(space, spaces.Discrete)) or type(body) is not nn.Sequential:
+        return None
+    layers = list(body)
+    linears: list[Any] = [*layers[::2], last]
+    kinds = {type(layer) for layer in layers[1::2]} or {nn.Tanh}
+    if (
+        type(extractor) not in (FlattenExtractor, NormalizingExtractor)
+        or len(layers) % 2
+        or any(type(layer) is not nn.Linear or layer.bias is None for layer in linears)
+        or len(kinds) > 1
+        or not kinds <= ACTIVATIONS.keys()
+    ):
+        return None
+    sizes = [linears[0].in_features, *(layer.out_features for layer in linears)]
+    statistics = [buffer.cpu().numpy() for buffer in extractor.buffers()]
+    return Mlp(parameters, sizes, ACTIVATIONS[kinds.pop()], not plain_box, *statistics)
+
+
+class TorchNetwork:
+    """The plain path: any torch network behind `Mlp`'s interface, with derivatives from autograd."""
+
+    def __init__(self, policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray) -> None:
+        self.parameters, self._policy = parameters, policy
+        self._extractor, self._rest = modules[0], nn.Sequential(*modules[1:])
+        self._tensors = parameters_of(modules)
+
+    def prepare(self, observations: Any) -> Any:
+        return observations
+
+    def forward(self, inputs: Any) -> tuple[np.ndarray, torch.Tensor]:
+        extract: Callable[..., torch.Tensor] = super(ActorCriticPolicy, self._policy).extract_features
+        outputs = self._rest(extract(self._policy.obs_to_tensor(inputs)[0], self._extractor))
+        return outputs.detach().numpy(), outputs
+
+    def _gradients(self, tape: torch.Tensor, slope: torch.Tensor, again: bool) -> Sequence[torch.Tensor]:
+        free = [tensor for tensor in self._tensors if tensor.requires_grad]
+        found = iter(torch.autograd.grad(tape, free, slope, True, again, materialize_grads=True))
+        return [next(found) if tensor.requires_grad else torch.zeros_like(tensor) for tensor in self._tensors]
+
+    def backward(self, tape: torch.Tensor, slope: np.ndarray) -> np.ndarray:
+        return flattened(self._gradients(tape, torch.from_numpy(slope), again=False))
+
+    def tangent(self, tape: torch.Tensor, direction: np.ndarray) -> np.ndarray:
+        # The backward pass is linear in its slope, so differentiating it again gives the forward derivative.
+        slope = torch.zeros_like(tape, requires_grad=True)
+        gradient = torch.cat([part.flatten() for part in self._gradients(tape, slope, again=True)])
+        return torch.autograd.grad(gradient @ torch.from_numpy(direction), slope)[0].numpy()
+
+
+Network = Mlp | TorchNetwork
+
+
+def network_for(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray) -> Network:
+    return as_mlp(policy, modules, parameters) or TorchNetwork(policy, modules, parameters)

@@ -1,0 +1,132 @@
+"""Files that hold nested state without pickles, and are never seen half-written.
+
+A file is safetensors: the arrays are its tensors, and the nesting is JSON in its metadata.
+"""
+
+import contextlib
+import json
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+
+
+class StorageError(ValueError):
+    """A stored file is missing, damaged, of another kind or from a newer version."""
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yields a path to write; it replaces `path` once the block ends and the data is on disk."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.unlink(missing_ok=True)
+        yield partial
+        with open(partial, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def check_version(version: Any, path: PathLike) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise StorageError(f"{path} is damaged: it has no format version")
+    if version > FORMAT_VERSION:
+        raise StorageError(
+            f"{path} is from a newer safe-acrobot (format {version}; this one reads up to {FORMAT_VERSION}). "
+            "Upgrade to open it."
+        )
+
+
+@contextlib.contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turns what malformed contents raise into one line that names the file."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, AssertionError, RuntimeError) as error:
+        raise StorageError(f"{path} is damaged or does not fit: {type(error).__name__}: {error}") from error
+
+
+def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
+    torch = sys.modules.get("torch")
+    is_tensor = torch is not None and isinstance(value, torch.Tensor)
+    if is_tensor or isinstance(value, np.ndarray):
+        arrays.append(np.asarray(value.detach().cpu().numpy() if is_tensor else value, order="C"))
+        return {"tensor" if is_tensor else "array": len(arrays) - 1}
+    if isinstance(value, dict):
+        return {"dict": [[_packed(key, arrays), _packed(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": [_packed(item, arrays) for item in value]}
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TypeError(f"cannot store a {type(value).__name__} without pickling it")
+
+
+def _unpacked(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    if kind == "dict":
+        return {_unpacked(key, arrays): _unpacked(item, arrays) for key, item in content}
+    if kind in ("list", "tuple"):
+        items = [_unpacked(item, arrays) for item in content]
+        return items if kind == "list" else tuple(items)
+    if kind == "tensor":
+        import torch
+
+        return torch.from_numpy(arrays[str(content)])
+    return arrays[str(content)]
+
+
+def _checksum(tree: str, arrays: list[np.ndarray]) -> str:
+    total = zlib.crc32(tree.encode())
+    for array in arrays:
+        total = zlib.crc32(array.reshape(-1).view(np.uint8).data, total)
+    return str(total)
+
+
+def save_state(path: PathLike, kind: str, state: dict[str, Any]) -> None:
+    arrays: list[np.ndarray] = []
+    tree = json.dumps(_packed(state, arrays))
+    metadata = {"kind": kind, "format": str(FORMAT_VERSION), "tree": tree, "crc32": _checksum(tree, arrays)}
+    with atomic(path) as partial:
+        partial.write_bytes(safetensors.numpy.save({str(i): a for i, a in enumerate(arrays)}, metadata))
+
+
+def load_state(path: PathLike, kind: str) -> dict[str, Any]:
+    if not Path(path).is_file():
+        raise StorageError(f"{path} does not exist")
+    with reading(path):
+        try:
+            with safetensors.safe_open(path, "np") as file:
+                metadata = file.metadata() or {}
+                check_version(int(metadata.get("format", 0)), path)
+                arrays = {str(i): file.get_tensor(str(i)) for i in range(len(file.keys()))}
+        except safetensors.SafetensorError as error:
+            raise StorageError(f"{path} is truncated, or is not a safe-acrobot file ({error})") from None
+        if metadata["kind"] != kind:
+            raise StorageError(f"{path} holds a saved {metadata['kind']}, not a saved {kind}")
+        if metadata["crc32"] != _checksum(metadata["tree"], list(arrays.values())):
+            raise StorageError(f"{path} is damaged: its checksum does not match its contents")
+        return dict(_unpacked(json.loads(metadata["tree"]), arrays))

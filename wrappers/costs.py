@@ -1,0 +1,187 @@
+"""Reading costs out of `info`, in any of the forms that users give them, and matching limits to them."""
+
+import math
+import reprlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+CostKey = str | Sequence[str]
+PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
+"""One number for each cost, in order or by name."""
+
+
+class CostError(ValueError):
+    """An env's costs are missing or malformed, or do not match the limits or multipliers."""
+
+
+def as_numbers(values: PerCost, what: str) -> np.ndarray:
+    try:
+        plain = list(values.values()) if isinstance(values, Mapping) else values
+        array = np.array(plain, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise CostError(f"{what} must be numbers, one for each cost; found {reprlib.repr(values)}") from None
+    if array.ndim != 1 or not array.size or np.isnan(array).any():
+        raise CostError(f"{what} must be numbers, one for each cost; found {reprlib.repr(values)}")
+    return array
+
+
+def as_limits(limits: PerCost) -> np.ndarray:
+    array = as_numbers(limits, "cost_limits")
+    if np.isneginf(array).any():
+        raise CostError("cost_limits holds -inf, which no policy can meet; use inf for no limit")
+    return array
+
+
+class CostReader:
+    """Turns `info` into a vector of costs. The first `info` fixes their number, names and order.
+
+    `key` is one key of `info` or several. Under each is a number, a sequence, an array or a dict of names.
+    `names`, such as an env's `cost_names`, label a plain vector and give the order of named costs.
+    """
+
+    def __init__(self, key: CostKey = "cost", names: Sequence[str] | None = None) -> None:
+        self.keys = (key,) if isinstance(key, str) else tuple(key)
+        if not self.keys or not all(isinstance(k, str) for k in self.keys):
+            raise CostError(f"cost_key must be a key of info or a list of keys, not {key!r}")
+        self.label = " and ".join(f'info["{k}"]' for k in self.keys)
+        self._hint = None if names is None else tuple(map(str, names))
+        self.names: tuple[str, ...] = ()
+        self.named = False
+        self._fields: dict[str, list[Any] | None] = {}
+        self._order: np.ndarray | None = None
+        self._plain = False
+        self._kind = ""
+
+    def _value(self, info: Mapping[str, Any], key: str, env: int) -> Any:
+        if key not in info:
+            present = ", ".join(repr(k) for k in info if not str(k).startswith("_")) or "nothing"
+            raise CostError(
+                f'env {env}: expected a cost in info["{key}"] at every step, but info has {present}. '
+                "Name the key with cost_key, or add a cost with AddCost or CostToInfo."
+            )
+        return info[key]
+
+    def _learn(self, info: Mapping[str, Any], env: int) -> None:
+        names: list[str] = []
+        for key in self.keys:
+            value = self._value(info, key, env)
+            self._fields[key] = list(value) if isinstance(value, Mapping) else None
+            if isinstance(value, Mapping):
+                names += map(str, value)
+            else:
+                size = len(self._numbers(value, key, env))
+                names += [key] if size == 1 else [f"{key}_{i}" for i in range(size)]
+        if not names or len(set(names)) < len(names):
+            raise CostError(f"env {env}: {self.label} must hold costs with distinct names, found {names}")
+        self._plain = len(self.keys) == 1 and self._fields[self.keys[0]] is None
+        self.named = not self._plain
+        if self._hint and self._plain and len(self._hint) == len(names):
+            names, self.named = list(self._hint), True
+        elif self._hint and sorted(self._hint) == sorted(names):
+            self._order, names = np.array([names.index(name) for name in self._hint]), list(self._hint)
+        self.names = tuple(names)
+
+    @staticmethod
+    def _numbers(value: Any, key: str, env: int) -> np.ndarray:
+        try:
+            array = np.asarray(value)
+            if array.dtype.kind in "biuf":
+                return array.astype(float).ravel()
+        except ValueError:
+            pass
+        raise CostError(f'env {env}: info["{key}"] must hold numbers, found {reprlib.repr(value)}')
+
+    def read(self, info: Mapping[str, Any], env: int = 0) -> np.ndarray:
+        """The costs of one step of one env, shape (K,)."""
+        if not self.names:
+            self._learn(info, env)
+        parts = []
+        for key, fields in self._fields.items():
+            value = self._value(info, key, env)
+            if fields is not None:
+                if not isinstance(value, Mapping) or value.keys() != set(fields):
+                    found = reprlib.repr(value)
+                    raise CostError(f'env {env}: expected info["{key}"] to name {fields}, found {found}')
+                value = [value[field] for field in fields]
+            parts.append(self._numbers(value, key, env))
+        costs = parts[0] if self._plain else np.concatenate(parts)
+        if len(costs) != len(self.names):
+            raise CostError(f"env {env}: expected {self._described()} in {self.label}, found {len(costs)}")
+        if not math.isfinite(sum(costs.tolist())):
+            raise CostError(f"env {env}: expected finite costs in {self.label}, found {costs.tolist()}")
+        return costs if self._order is None else costs[self._order]
+
+    def read_each(self, infos: Sequence[Mapping[str, Any]]) -> np.ndarray:
+        """The costs in an SB3 VecEnv's infos, shape (N, K)."""
+        if len(infos) == 1:
+            return self.read(infos[0])[None]
+        return np.array([self.read(info, env) for env, info in enumerate(infos)])
+
+    def read_batch(self, infos: Mapping[str, Any], stepped: np.ndarray) -> np.ndarray:
+        """The costs in a Gymnasium vector env's infos, shape (N, K); 0 where `stepped` is false."""
+        if "final_info" in infos:
+            ended = infos["_final_info"]
+            last = self._read_rows(infos["final_info"], stepped & ended)
+            others = self._read_rows(infos, stepped & ~ended)
+            return others if not last.size else last if not others.size else last + others
+        return self._read_rows(infos, stepped)
+
+    def _read_rows(self, infos: Mapping[str, Any], rows: np.ndarray) -> np.ndarray:
+        if self._plain:
+            batch, present = infos.get(self.keys[0]), infos.get("_" + self.keys[0], rows)
+            whole = isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"
+            if whole and batch.dtype.kind != self._kind:
+                self._check_kind(batch.dtype.kind)
+            # Comparing bytes is several times quicker than any NumPy reduction on a short mask.
+            if whole and present.tobytes() == rows.tobytes():
+                costs = np.array(batch, dtype=float).reshape(len(rows), -1)
+                if costs.shape[1] == len(self.names) and math.isfinite(np.add.reduce(costs, None)):
+                    if b"\0" in rows.tobytes():
+                        costs[~rows] = 0
+                    return costs
+        read = {env: self.read(info_of(infos, env), env) for env in np.flatnonzero(rows).tolist()}
+        costs = np.zeros((len(rows), len(self.names)))
+        for env, row in read.items():
+            costs[env] = row
+        return costs
+
+    def _check_kind(self, kind: str) -> None:
+        if self._kind:
+            raise CostError(
+                f"{self.label} changes type between steps. Gymnasium casts a batch to the type of its first "
+                "env's value, which can turn 0.5 into 0: make the env return a float every time."
+            )
+        self._kind = kind
+
+    def _described(self) -> str:
+        return f"{len(self.names)} ({', '.join(self.names)})"
+
+    def arrange(self, values: PerCost, what: str) -> np.ndarray:
+        """Limits or multipliers in the order of the costs. A dict names costs that have no names."""
+        array = as_numbers(values, what)
+        if len(array) != len(self.names):
+            count = f"{len(array)} value{'s' * (len(array) != 1)}"
+            raise CostError(f"{what} has {count} but {self.label} has {self._described()}")
+        if not isinstance(values, Mapping):
+            return array
+        given = tuple(map(str, values))
+        if sorted(given) == sorted(self.names):
+            return array[[given.index(name) for name in self.names]]
+        if self.named:
+            raise CostError(f"{what} names {', '.join(given)} but {self.label} has {self._described()}")
+        self.names, self.named = given, True
+        return array
+
+
+def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:
+    """One env's `info` out of a Gymnasium vector env's batched infos."""
+    info = {}
+    for key, value in infos.items():
+        if isinstance(key, str) and key.startswith("_") and key[1:] in infos:
+            continue
+        mask = infos.get(f"_{key}")
+        if mask is None or mask[env]:
+            info[key] = info_of(value, env) if isinstance(value, Mapping) else value[env]
+    return info
