@@ -37,8 +37,11 @@ class Blueprint:
 
     @property
     def needs_masks(self) -> bool:
-        predict = getattr(self.policy_class, "predict", None)
-        return predict is not None and "action_masks" in inspect.signature(predict).parameters
+        return self.policy_class is not None and takes_masks(self.policy_class)
+
+
+def takes_masks(policy: Any) -> bool:
+    return "action_masks" in inspect.signature(policy.predict).parameters
 
 
 def _fast_form(model: BaseAlgorithm) -> Mlp | None:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import gymnasium as gym
@@ -17,6 +16,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import policies
+from safe_acrobot.agents.checkpoints import reseed_env
 from safe_acrobot.agents.constrained import Constrained, limits_for
 from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.describe import describe, rebuild
@@ -24,7 +24,7 @@ from safe_acrobot.agents.learner import Learner
 from safe_acrobot.agents.rollout import collect
 from safe_acrobot.agents.settings import ARCPOSettings
 from safe_acrobot.agents.step_locals import step_locals
-from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state
+from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
 from safe_acrobot.wrappers.adapter import VecEnvAdapter
 from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits
 from safe_acrobot.wrappers.stepper import Step, Stepper, cost_reader
@@ -164,9 +164,7 @@ class ARCPO(Constrained, BaseAlgorithm):
             callback.on_rollout_end()
 
             weights = np.array([1.0, *-controller.multipliers, controller.temperature])
-            # Centred, so that the bonus neither pays an agent to put off the end of an episode nor to seek it.
-            surprise -= np.float32(controller.entropy or 0.0)
-            record = learner.update(rollout, frozen, surprise, weights, self.num_timesteps / total)
+            record = learner.update(rollout, frozen, controller.centred(surprise), weights, self.num_timesteps / total)
             self._n_updates += 1
             for tag, value in record.items():
                 self.logger.record(tag, value)
@@ -207,8 +205,8 @@ class ARCPO(Constrained, BaseAlgorithm):
         if env is not None and state["env"] and len(state["env"]["observations"]) == self.n_envs:
             env.load_state_dict(state["env"]["state"])
             self._last_obs = state["env"]["observations"]
-        elif self.env is not None and self.seed is not None and self.num_timesteps:
-            self.env.seed(int(np.random.default_rng([self.seed, self.num_timesteps]).integers(2**31)))
+        else:
+            reseed_env(self)
 
     def save(self, path: PathLike) -> None:  # type: ignore[override]
         """Write the model, its duals and its output policy, with no pickles. `.safetensors` is the default suffix."""
@@ -217,12 +215,12 @@ class ARCPO(Constrained, BaseAlgorithm):
         arguments["tensorboard_log"] = self.tensorboard_log and str(self.tensorboard_log)
         shape = {"policy": self.policy_class, "spaces": [self.observation_space, self.action_space]}
         state = {"arguments": describe(arguments), "shape": describe(shape), "state": self.state_dict()}
-        save_state(_with_suffix(path), "model", state)
+        save_state(with_suffix(path), "model", state)
 
     @classmethod
     def load(cls, path: PathLike, env: Any = None, trusted: Sequence[type] = (), **changes: Any) -> Self:  # type: ignore[override]
         """Read what `save` wrote. `changes` replace constructor arguments; `trusted` is as in `load_policy`."""
-        path = _with_suffix(path)
+        path = with_suffix(path)
         saved = load_state(path, "model")
         with reading(path):
             arguments, shape = rebuild(saved["arguments"], trusted), rebuild(saved["shape"], trusted)
@@ -239,7 +237,3 @@ class ARCPO(Constrained, BaseAlgorithm):
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         self.n_envs = getattr(env, "num_envs", 1)
         super().set_env(env, force_reset)
-
-
-def _with_suffix(path: PathLike) -> Path:
-    return Path(path) if Path(path).suffix else Path(path).with_suffix(".safetensors")

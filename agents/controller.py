@@ -70,6 +70,9 @@ class Controller:
     def drop_unfinished_episodes(self) -> None:
         self._running = self._running[:0]
 
+    def drop_finished_episodes(self) -> None:
+        self._episodes = []
+
     def observe(self, signals: np.ndarray, ended: np.ndarray) -> np.ndarray:
         """Take in steps: the reward and costs (T, N, 1 + K), and which ended an episode (T, N).
 
@@ -103,6 +106,10 @@ class Controller:
     def observe_entropy(self, mean: float, steps: int) -> None:
         rate = 1.0 if self.entropy is None else min(1.0, steps / 1000)
         self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * mean
+
+    def centred(self, surprise: np.ndarray) -> np.ndarray:
+        """-log π less its running mean, so that the bonus pays neither to prolong an episode nor to end it."""
+        return surprise - np.float32(self.entropy or 0.0)
 
     def round_is_over(self, total_steps: int) -> bool:
         steps = self.settings.round_steps

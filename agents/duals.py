@@ -35,6 +35,10 @@ class AcceleratedDual:
         self.dual, self.average = np.zeros(size), np.zeros(size)  # step 2: λ and λ̄
         self.excess = np.zeros(size)
 
+    def restart(self, at: np.ndarray) -> None:
+        """Step 2 again from other multipliers, which drops the momentum and the output so far."""
+        self.round, self.dual, self.average = 1, at.copy(), at.copy()
+
     @property
     def multipliers(self) -> np.ndarray:
         """The search point, which shapes this round's rewards."""

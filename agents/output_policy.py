@@ -57,6 +57,10 @@ class OutputPolicy:
     def set_random_seed(self, seed: int | None = None) -> None:
         self._rng = np.random.default_rng(seed)
 
+    def batched(self, observations: Any) -> Any:
+        """A batch of observations, checked and laid out as the members take them."""
+        return _batched(observations, self.observation_space)[0]
+
     def predict(
         self,
         observation: Any,

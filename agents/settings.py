@@ -2,9 +2,12 @@
 
 import difflib
 import reprlib
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+MAX_EPISODES = 10**7
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -25,6 +28,17 @@ Auto = Literal["auto"]
 def unknown_name(name: str, known: list[str], kind: str = "setting") -> str:
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)
     return f"unknown {kind} {reprlib.repr(name)}" + (f"; did you mean {nearest[0]!r}?" if nearest else "")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}; found {reprlib.repr(value)}")
+
+
+def check_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not (isinstance(value, Real) and 0 < value < float("inf")):
+            raise ValueError(f"{name} must be a positive number, found {reprlib.repr(value)}")
 
 
 class Settings(BaseModel):

@@ -40,6 +40,10 @@ def atomic(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def with_suffix(path: PathLike) -> Path:
+    return Path(path) if Path(path).suffix else Path(path).with_suffix(".safetensors")
+
+
 def write_text(path: PathLike, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")

@@ -18,6 +18,7 @@ class Penalty:
 
     def _start(self, env: Any, multipliers: PerCost | None, cost_key: CostKey) -> None:
         self.cost_key = cost_key
+        self.shaped_twice = env_attribute(env, "shapes_rewards") is not None
         names = env_attribute(env, "cost_names")
         self.reader = CostReader(cost_key, names)
         self._given: PerCost | None = None

@@ -6,7 +6,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepR
 
 from safe_acrobot.wrappers.costs import CostKey, PerCost
 from safe_acrobot.wrappers.lagrangian import Penalty
-from safe_acrobot.wrappers.lookup import env_attribute
 
 
 class VecLagrangianReward(Penalty, VecEnvWrapper):
@@ -18,7 +17,6 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
     def __init__(self, venv: VecEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
         VecEnvWrapper.__init__(self, venv)
         self._start(venv, multipliers, cost_key)
-        self._shaped_below = env_attribute(venv, "shapes_rewards") is not None
         self.last_rewards = self.last_costs = np.zeros(0)
 
     def reset(self) -> VecEnvObs:
@@ -27,7 +25,7 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
         self.last_rewards, self.last_costs = rewards, self.reader.read_each(infos)
-        if not self._shaped_below:
+        if not self.shaped_twice:
             for info, reward in zip(infos, rewards.tolist(), strict=True):
                 info["unshaped_reward"] = reward
         return observations, (rewards - self._penalty(self.last_costs)).astype(np.float32), dones, infos

@@ -1,0 +1,96 @@
+"""All that training changes in an SB3 model, as plain data: what `model.save` pickles or leaves out."""
+
+import random
+from collections import deque
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3.common.running_mean_std import RunningMeanStd
+
+COUNTERS = "num_timesteps", "_n_updates", "_episode_num", "_n_calls", "exploration_rate"
+
+
+def random_state() -> dict[str, Any]:
+    """Of the global generators, which SB3 draws from."""
+    return {"python": random.getstate(), "numpy": np.random.get_state(), "torch": torch.get_rng_state()}
+
+
+def set_random_state(state: dict[str, Any]) -> None:
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])
+    torch.set_rng_state(state["torch"])
+
+
+def _statistics(model: Any) -> dict[str, RunningMeanStd]:
+    normalizer = model.get_vec_normalize_env()
+    if normalizer is None:
+        return {}
+    seen = vars(normalizer).get("obs_rms", {})
+    named = seen if isinstance(seen, dict) else {"": seen}
+    return {"returns": normalizer.ret_rms, **{f"observations/{key}": rms for key, rms in named.items()}}
+
+
+def _variables(model: Any) -> dict[str, torch.Tensor]:
+    return {name: getattr(model, name) for name in model._get_torch_save_params()[1]}
+
+
+def _replay_state(buffer: Any) -> dict[str, Any]:
+    """The rows in use."""
+    arrays = {}
+    for name, value in vars(buffer).items():
+        for key, array in value.items() if isinstance(value, dict) else [(None, value)]:
+            if isinstance(array, np.ndarray):
+                arrays[name, key] = array[: buffer.size() + 1]
+    return {"arrays": arrays, "pos": buffer.pos, "full": buffer.full}
+
+
+def _load_replay(buffer: Any, state: dict[str, Any]) -> None:
+    for (name, key), rows in state["arrays"].items():
+        if name in ("costs", "unshaped_rewards"):
+            setattr(buffer, name, np.zeros((buffer.buffer_size, *rows.shape[1:]), rows.dtype))
+        array = getattr(buffer, name)
+        (array if key is None else array[key])[: len(rows)] = rows
+    buffer.pos, buffer.full = int(state["pos"]), bool(state["full"])
+    if buffer.size() and buffer.handle_timeout_termination:
+        # The episodes in progress are lost. Marked as timed out, n-step returns do not run on past them.
+        buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
+        buffer.dones[buffer.pos - 1] = 1
+
+
+def model_state(model: Any) -> dict[str, Any]:
+    """Take it between rollouts."""
+    buffer = getattr(model, "replay_buffer", None)
+    return {
+        "parameters": model.get_parameters(),
+        "variables": _variables(model),
+        "counters": {name: getattr(model, name) for name in COUNTERS if hasattr(model, name)},
+        "recent": [{key: info[key] for key in "rlt"} for info in model.ep_info_buffer or ()],
+        "statistics": {name: vars(rms) for name, rms in _statistics(model).items()},
+        "replay": None if buffer is None else _replay_state(buffer),
+        "random": random_state(),
+        "action_random": model.action_space.np_random.bit_generator.state,
+    }
+
+
+def load_model_state(model: Any, state: dict[str, Any]) -> None:
+    """Into a model built with the same arguments."""
+    model.set_parameters(state["parameters"], device=model.device)
+    for name, variable in _variables(model).items():
+        variable.data.copy_(state["variables"][name])
+    vars(model).update({name: state["counters"][name] for name in COUNTERS if name in state["counters"]})
+    model.ep_info_buffer = deque(state["recent"], model._stats_window_size)
+    model.ep_success_buffer = deque(maxlen=model._stats_window_size)
+    for name, rms in _statistics(model).items():
+        rms.mean, rms.var, rms.count = (state["statistics"][name][key] for key in ("mean", "var", "count"))
+    if state["replay"] is not None:
+        _load_replay(model.replay_buffer, state["replay"])
+    set_random_state(state["random"])
+    model.action_space.np_random.bit_generator.state = state["action_random"]
+    reseed_env(model)
+
+
+def reseed_env(model: Any) -> None:
+    """So that a resumed run does not replay the starts that it began with."""
+    if model.env is not None and model.seed is not None and model.num_timesteps:
+        model.env.seed(int(np.random.default_rng([model.seed, model.num_timesteps]).integers(2**31)))
