@@ -46,7 +46,9 @@ def takes_masks(policy: Any) -> bool:
 
 def _fast_form(model: BaseAlgorithm) -> Mlp | None:
     policy = model.policy
-    if type(policy) not in (ActorCriticPolicy, policies.MlpPolicy) or isinstance(model.action_space, spaces.MultiBinary):
+    if type(policy) not in (ActorCriticPolicy, policies.MlpPolicy) or isinstance(
+        model.action_space, spaces.MultiBinary
+    ):
         return None
     assert isinstance(policy, ActorCriticPolicy)
     modules = policies.actor_modules(policy)
@@ -78,9 +80,13 @@ def snapshot(model: BaseAlgorithm) -> dict[str, Any]:
     noise = getattr(model.action_noise, "base_noise", model.action_noise)
     return {
         **state,
-        "weights": {k: v.detach().cpu().clone() for k, v in weights.items() if not k.startswith(NOT_FOR_ACTING)},
+        "weights": {
+            k: v.detach().cpu().clone() for k, v in weights.items() if not k.startswith(NOT_FOR_ACTING)
+        },
         "epsilon": float(getattr(model, "exploration_rate", 0.0)),
-        "noise": (np.array(noise._mu), np.array(noise._sigma)) if isinstance(noise, NormalActionNoise) else None,
+        "noise": (np.array(noise._mu), np.array(noise._sigma))
+        if isinstance(noise, NormalActionNoise)
+        else None,
     }
 
 
@@ -120,20 +126,27 @@ class Actor:
         """Actions for a batch of observations."""
         observations = self._normalized(observations)
         if self._network is not None:
-            outputs, distribution = self._network.forward(self._network.prepare(observations))[0], self._distribution
+            outputs, distribution = (
+                self._network.forward(self._network.prepare(observations))[0],
+                self._distribution,
+            )
             actions = distribution.mode(outputs) if deterministic else distribution.sample(outputs, rng)
             return distribution.for_env(actions), ()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(rng.integers(2**63)))
             masking = {} if masks is None else {"action_masks": masks}
-            actions, memory = self._policy.predict(observations, memory or None, starts, deterministic, **masking)
+            actions, memory = self._policy.predict(
+                observations, memory or None, starts, deterministic, **masking
+            )
         return (actions if deterministic else self._explore(actions, rng)), memory or ()
 
     def _explore(self, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The duals measured the policy with its exploration, so that is the policy that is kept."""
         space: Any = self._space
         if epsilon := self._state["epsilon"]:
-            return np.where(rng.random(len(actions)) < epsilon, rng.integers(space.n, size=len(actions)), actions)
+            return np.where(
+                rng.random(len(actions)) < epsilon, rng.integers(space.n, size=len(actions)), actions
+            )
         if self._state["noise"] is not None:
             noise = rng.normal(*self._state["noise"], size=actions.shape) * (space.high - space.low) / 2
             return np.clip(actions + noise, space.low, space.high).astype(actions.dtype)

@@ -16,8 +16,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import policies
-from safe_acrobot.agents.checkpoints import reseed_env
-from safe_acrobot.agents.constrained import Constrained, limits_for
+from safe_acrobot.agents.checkpoints import load_normalizer_state, normalizer_state, reseed_env
+from safe_acrobot.agents.constrained import Constrained
 from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.describe import describe, rebuild
 from safe_acrobot.agents.learner import Learner
@@ -26,8 +26,8 @@ from safe_acrobot.agents.settings import ARCPOSettings
 from safe_acrobot.agents.step_locals import step_locals
 from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
 from safe_acrobot.wrappers.adapter import VecEnvAdapter
-from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits
-from safe_acrobot.wrappers.stepper import Step, Stepper, cost_reader
+from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits, cost_reader, limits_for
+from safe_acrobot.wrappers.stepper import Step, Stepper
 
 
 class ARCPO(Constrained, BaseAlgorithm):
@@ -100,7 +100,12 @@ class ARCPO(Constrained, BaseAlgorithm):
         self.set_random_seed(None if self.seed is None else int(rng.integers(2**31)))
         self.policy_kwargs["heads"] = len(as_limits(self.cost_limits)) + 2
         space, plain = self.observation_space, self.policy_class is policies.MlpPolicy
-        if self.settings.normalize_observations and plain and isinstance(space, spaces.Box) and not is_image_space(space):
+        if (
+            self.settings.normalize_observations
+            and plain
+            and isinstance(space, spaces.Box)
+            and not is_image_space(space)
+        ):
             self.policy_kwargs.setdefault("features_extractor_class", policies.NormalizingExtractor)
         self.policy = self.policy_class(space, self.action_space, self.lr_schedule, **self.policy_kwargs)
         self.learner = Learner(self.policy, self.settings, rng)
@@ -124,7 +129,9 @@ class ARCPO(Constrained, BaseAlgorithm):
         if self.controller is not None and (reset_num_timesteps or self._last_obs is None):
             self.controller.drop_unfinished_episodes()
         every_step = progress_bar or (callback is not None and getattr(callback, "every_step", True))
-        total, callback = self._setup_learn(int(total_timesteps), callback, reset_num_timesteps, tb_log_name, progress_bar)
+        total, callback = self._setup_learn(
+            int(total_timesteps), callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
         stepper = Stepper(self.env, cost_reader(self.env, self.cost_key, self.cost_limits))
         callback.on_training_start(locals(), globals())
         # The matrices are too small for threads to help, and results then do not depend on the core count.
@@ -135,7 +142,9 @@ class ARCPO(Constrained, BaseAlgorithm):
             self.controller.warn_of_missed_limits()
         return self
 
-    def _run(self, stepper: Stepper, total: int, callback: BaseCallback, every_step: bool, log_interval: int | None) -> None:
+    def _run(
+        self, stepper: Stepper, total: int, callback: BaseCallback, every_step: bool, log_interval: int | None
+    ) -> None:
         learner, controller = self.learner, None
 
         def on_step(actions: np.ndarray, step: Step) -> bool:
@@ -150,7 +159,13 @@ class ARCPO(Constrained, BaseAlgorithm):
         while self.num_timesteps < total:
             callback.on_rollout_start()
             rollout, self._last_obs, going = collect(
-                stepper, self._last_obs, self._rollout_steps(), learner.actor, learner.distribution, learner.rng, on_step
+                stepper,
+                self._last_obs,
+                self._rollout_steps(),
+                learner.actor,
+                learner.distribution,
+                learner.rng,
+                on_step,
             )
             assert controller is not None
             self._episode_num += len(controller.observe(rollout.signals, rollout.ended))
@@ -164,7 +179,9 @@ class ARCPO(Constrained, BaseAlgorithm):
             callback.on_rollout_end()
 
             weights = np.array([1.0, *-controller.multipliers, controller.temperature])
-            record = learner.update(rollout, frozen, controller.centred(surprise), weights, self.num_timesteps / total)
+            record = learner.update(
+                rollout, frozen, controller.centred(surprise), weights, self.num_timesteps / total
+            )
             self._n_updates += 1
             for tag, value in record.items():
                 self.logger.record(tag, value)
@@ -192,6 +209,7 @@ class ARCPO(Constrained, BaseAlgorithm):
             "policy": dict(self.policy.state_dict()),
             "learner": self.learner.state_dict(),
             "controller": self.controller and self.controller.state_dict(),
+            "statistics": normalizer_state(self),
             "counters": (self.num_timesteps, self._n_updates, self._episode_num),
             "env": env and {"state": env.state_dict(), "observations": self._last_obs},
         }
@@ -201,6 +219,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         self.learner.load_state_dict(state["learner"])
         self.controller = state["controller"] and Controller.restored(self.settings, state["controller"])
         self.num_timesteps, self._n_updates, self._episode_num = map(int, state["counters"])
+        load_normalizer_state(self, state["statistics"])
         self._last_obs, env = None, self._resumable_env()
         if env is not None and state["env"] and len(state["env"]["observations"]) == self.n_envs:
             env.load_state_dict(state["env"]["state"])

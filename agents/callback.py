@@ -10,13 +10,13 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot.agents import kernels
-from safe_acrobot.agents.constrained import Constrained, limits_for
+from safe_acrobot.agents.constrained import Constrained
 from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.replay import ShapedReplay
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.shaping import Shaping
 from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
-from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits
+from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits, limits_for
 
 
 def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
@@ -47,7 +47,12 @@ class ARCPOCallback(Constrained, BaseCallback):
     """
 
     def __init__(
-        self, cost_limits: PerCost | None = None, *, cost_key: CostKey = "cost", verbose: int = 0, **settings: Any
+        self,
+        cost_limits: PerCost | None = None,
+        *,
+        cost_key: CostKey = "cost",
+        verbose: int = 0,
+        **settings: Any,
     ) -> None:
         BaseCallback.__init__(self, verbose)
         self.settings = DualSettings.checked(settings)
@@ -120,7 +125,9 @@ class ARCPOCallback(Constrained, BaseCallback):
             temperature /= np.sqrt(normalizer.ret_rms.var + normalizer.epsilon)
         bonus = controller.centred(-buffer.log_probs) * np.float32(temperature)
         no_values = np.zeros((len(bonus) + 1, bonus.shape[1], 1), np.float32)
-        share = kernels.advantages(bonus[..., None], no_values, ended, float(buffer.gamma), float(buffer.gae_lambda))
+        share = kernels.advantages(
+            bonus[..., None], no_values, ended, float(buffer.gamma), float(buffer.gae_lambda)
+        )
         buffer.rewards += bonus
         buffer.advantages += share[..., 0]
         buffer.returns += share[..., 0]

@@ -31,7 +31,9 @@ def best_mixture(returns: np.ndarray, costs: np.ndarray, limits: np.ndarray, uni
     return weights / weights.sum()
 
 
-def choose(samples: list[np.ndarray], limits: np.ndarray, worst: np.ndarray, episodes: int, doubt: float) -> np.ndarray:
+def choose(
+    samples: list[np.ndarray], limits: np.ndarray, worst: np.ndarray, episodes: int, doubt: float
+) -> np.ndarray:
     """Weights that leave room for a confirmation on `episodes` episodes. `samples` are each member's."""
     limited = np.flatnonzero(np.isfinite(limits))
     columns = [0, *(limited + 1)]
@@ -79,7 +81,9 @@ def certify(
             policy.worst_costs = worst
             return choose(samples, arena.limits, worst, episodes, doubt)
 
-        policy = OutputPolicy(policy.blueprint, policy.members, policy.weights, policy.worst_costs, policy.cost_discount)
+        policy = OutputPolicy(
+            policy.blueprint, policy.members, policy.weights, policy.worst_costs, policy.cost_discount
+        )
         # Members that look best have often been lucky, so the later episodes go to them.
         for doubt in np.linspace(0, MEMBER_DOUBT, REMEASURES):
             for index, weight in enumerate(chosen(doubt)):

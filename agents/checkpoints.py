@@ -31,6 +31,17 @@ def _statistics(model: Any) -> dict[str, RunningMeanStd]:
     return {"returns": normalizer.ret_rms, **{f"observations/{key}": rms for key, rms in named.items()}}
 
 
+def normalizer_state(model: Any) -> dict[str, Any]:
+    """VecNormalize's statistics, if the model's env has any."""
+    return {name: vars(rms) for name, rms in _statistics(model).items()}
+
+
+def load_normalizer_state(model: Any, state: dict[str, Any]) -> None:
+    for name, rms in _statistics(model).items():
+        if name in state:
+            rms.mean, rms.var, rms.count = (state[name][key] for key in ("mean", "var", "count"))
+
+
 def _variables(model: Any) -> dict[str, torch.Tensor]:
     return {name: getattr(model, name) for name in model._get_torch_save_params()[1]}
 
@@ -66,7 +77,7 @@ def model_state(model: Any) -> dict[str, Any]:
         "variables": _variables(model),
         "counters": {name: getattr(model, name) for name in COUNTERS if hasattr(model, name)},
         "recent": [{key: info[key] for key in "rlt"} for info in model.ep_info_buffer or ()],
-        "statistics": {name: vars(rms) for name, rms in _statistics(model).items()},
+        "statistics": normalizer_state(model),
         "replay": None if buffer is None else _replay_state(buffer),
         "random": random_state(),
         "action_random": model.action_space.np_random.bit_generator.state,
@@ -81,8 +92,7 @@ def load_model_state(model: Any, state: dict[str, Any]) -> None:
     vars(model).update({name: state["counters"][name] for name in COUNTERS if name in state["counters"]})
     model.ep_info_buffer = deque(state["recent"], model._stats_window_size)
     model.ep_success_buffer = deque(maxlen=model._stats_window_size)
-    for name, rms in _statistics(model).items():
-        rms.mean, rms.var, rms.count = (state["statistics"][name][key] for key in ("mean", "var", "count"))
+    load_normalizer_state(model, state["statistics"])
     if state["replay"] is not None:
         _load_replay(model.replay_buffer, state["replay"])
     set_random_state(state["random"])

@@ -1,8 +1,5 @@
 """The public face that `ARCPO` and `ARCPOCallback` have in common."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
@@ -12,16 +9,6 @@ from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, PerCost, as_limits
-from safe_acrobot.wrappers.lookup import env_attribute
-
-
-def limits_for(env: Any, limits: PerCost | None) -> PerCost:
-    """`limits`, or failing that the env's own."""
-    limits = env_attribute(env, "cost_limits") if limits is None else limits
-    if limits is None:
-        raise CostError("no cost_limits were given and the env has none: pass cost_limits=[...], one for each cost")
-    values = as_limits(limits).tolist()
-    return dict(zip(limits, values, strict=True)) if isinstance(limits, Mapping) else values
 
 
 class Constrained:
@@ -62,15 +49,21 @@ class Constrained:
         if self.controller is None:
             self.controller = Controller(self.settings, reader.names, limits, model.seed)
         elif self.controller.names != reader.names:
-            raise CostError(f"the duals were trained on the costs {self.controller.names}, not {reader.names}")
+            raise CostError(
+                f"the duals were trained on the costs {self.controller.names}, not {reader.names}"
+            )
         self.controller.set_limits(limits)
-        charts.write_header(model.logger, reader.names, {"cost_limits": limits.tolist(), **self.settings.model_dump()})
+        charts.write_header(
+            model.logger, reader.names, {"cost_limits": limits.tolist(), **self.settings.model_dump()}
+        )
         return self.controller
 
     def _end_round_if_over(self, controller: Controller) -> bool:
         model = self._trained_model()
         if not controller.round_is_over(model._total_timesteps):
             return False
-        self.latest = controller.end_round(lambda: snapshot(model), model.num_timesteps, model._total_timesteps)
+        self.latest = controller.end_round(
+            lambda: snapshot(model), model.num_timesteps, model._total_timesteps
+        )
         charts.record(model.logger, self.latest)
         return True

@@ -26,7 +26,9 @@ class Controller:
         *("_running", "_episodes", "_sums", "_steps", "_pace", "_excess", "_per_round", "_warned"),
     )
 
-    def __init__(self, settings: DualSettings, names: Sequence[str], limits: np.ndarray, seed: int | None) -> None:
+    def __init__(
+        self, settings: DualSettings, names: Sequence[str], limits: np.ndarray, seed: int | None
+    ) -> None:
         self.settings, self.names, size = settings, tuple(names), len(limits)
         self.set_limits(limits)
         self.dual = (PIDDual if settings.dual == "pid" else AcceleratedDual)(size, self._parameters)
@@ -183,7 +185,9 @@ class Controller:
         self.temperature *= self.scales.shaped_reward(self.multipliers)
         return self._record(mean, float(np.maximum(over, 0).sum()))
 
-    def _offer_reserves(self, member: Member, score: float, over: np.ndarray, count: int, unit: np.ndarray) -> None:
+    def _offer_reserves(
+        self, member: Member, score: float, over: np.ndarray, count: int, unit: np.ndarray
+    ) -> None:
         doubt = np.sqrt(self.scales.episode_variance / count) / unit
         worst = float(np.max((over + 2 * doubt)[self._limited], initial=-np.inf))
         self.members.offer("safest", -worst, member)
@@ -192,7 +196,9 @@ class Controller:
 
     def _record(self, mean: np.ndarray, violation: float) -> dict[str, float]:
         record = {"arcpo/return": mean[0], "arcpo/episode_length": mean[-1], "arcpo/violation": violation}
-        for name, cost, limit, multiplier in zip(self.names, mean[1:-1], self.limits, self.multipliers, strict=True):
+        for name, cost, limit, multiplier in zip(
+            self.names, mean[1:-1], self.limits, self.multipliers, strict=True
+        ):
             record |= {f"cost/{name}": cost, f"multiplier/{name}": multiplier}
             if np.isfinite(limit):
                 record[f"limit/{name}"] = limit

@@ -53,11 +53,16 @@ class ConstrainedEvalCallback(BaseCallback):
         training = [*layers(self.model.env)]
         training += [layer for env in getattr(training[-1], "envs", ()) for layer in layers(env)]
         if any(layer is self.eval_env for layer in training):
-            raise ValueError("eval_env is the training env, whose episodes evaluation would cut: make another")
+            raise ValueError(
+                "eval_env is the training env, whose episodes evaluation would cut: make another"
+            )
         for trainer in [self.model, *all_callbacks(self.locals.get("callback"))]:
             if isinstance(trainer, Constrained):
                 self.cost_limits = trainer.cost_limits if self.cost_limits is None else self.cost_limits
-                self.cost_key, self._discount = self.cost_key or trainer.cost_key, trainer.settings.cost_discount
+                self.cost_key, self._discount = (
+                    self.cost_key or trainer.cost_key,
+                    trainer.settings.cost_discount,
+                )
 
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
@@ -71,13 +76,17 @@ class ConstrainedEvalCallback(BaseCallback):
             deterministic=self.deterministic,
         )
         values = {"eval/mean_reward": report.mean_return, "eval/feasible": float(report.feasible)}
-        for name, mean, bound in zip(report.cost_names, report.mean_costs, report.cost_upper_bounds, strict=True):
+        for name, mean, bound in zip(
+            report.cost_names, report.mean_costs, report.cost_upper_bounds, strict=True
+        ):
             values |= {f"eval_cost/{name}": float(mean), f"eval_bound/{name}": float(bound)}
         charts.record(self.logger, values)
         self.logger.dump(self.num_timesteps)
         if self.verbose:
             print(report)
-        if report.feasible and report.mean_return > (self.best_report.mean_return if self.best_report else -np.inf):
+        if report.feasible and report.mean_return > (
+            self.best_report.mean_return if self.best_report else -np.inf
+        ):
             self.best_policy, self.best_report = policy, report
             if self.best_model_save_path is not None:
                 policy.save(Path(self.best_model_save_path, "best_policy.safetensors"))

@@ -13,13 +13,12 @@ from threadpoolctl import threadpool_limits
 from safe_acrobot.agents import kernels
 from safe_acrobot.agents.actors import takes_masks
 from safe_acrobot.agents.checkpoints import random_state, set_random_state
-from safe_acrobot.agents.constrained import limits_for
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import MemberReport, Report
 from safe_acrobot.agents.settings import MAX_EPISODES
-from safe_acrobot.wrappers.costs import CostKey, PerCost
+from safe_acrobot.wrappers.costs import CostKey, PerCost, cost_reader, limits_for
 from safe_acrobot.wrappers.lookup import env_attribute
-from safe_acrobot.wrappers.stepper import Stepper, as_vec_env, cost_reader
+from safe_acrobot.wrappers.stepper import Stepper, as_vec_env
 
 MAX_EPISODE_STEPS = 1_000_000
 Act = Callable[[Any, Any, np.ndarray], tuple[np.ndarray, Any]]  # (observations, state, starts)
@@ -81,7 +80,9 @@ class Arena:
                 left[where[wanted]] -= 1
                 episodes, waited = episodes - len(rows[-1]), 0
             if waited > MAX_EPISODE_STEPS:
-                raise ValueError(f"an episode has not ended in {MAX_EPISODE_STEPS:,} steps: give the env a TimeLimit")
+                raise ValueError(
+                    f"an episode has not ended in {MAX_EPISODE_STEPS:,} steps: give the env a TimeLimit"
+                )
         if not np.isfinite(played := np.concatenate(rows)).all():
             raise ValueError("expected finite rewards, but the env returned NaN or infinity")
         return played
@@ -89,7 +90,9 @@ class Arena:
     def _masks(self, wanted: bool) -> np.ndarray | None:
         return np.stack(self.env.env_method("action_masks")) if wanted else None
 
-    def play_member(self, policy: OutputPolicy, index: int, episodes: int, deterministic: bool = False) -> np.ndarray:
+    def play_member(
+        self, policy: OutputPolicy, index: int, episodes: int, deterministic: bool = False
+    ) -> np.ndarray:
         actor, masked = policy.actor(index), policy.blueprint.needs_masks
 
         def act(observations: Any, memory: Any, starts: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -126,9 +129,13 @@ class Arena:
             if count:
                 parts.append(self.play_member(policy, index, int(count), deterministic))
                 mean, weight = parts[-1].mean(0), float(policy.weights[index])
-                members.append(MemberReport(policy.rounds[index], weight, int(count), float(mean[0]), mean[1:-1]))
+                members.append(
+                    MemberReport(policy.rounds[index], weight, int(count), float(mean[0]), mean[1:-1])
+                )
         worst = policy.worst_costs if np.shape(policy.worst_costs) == self.limits.shape else None
-        return Report.of(np.concatenate(parts), self._stepper.reader.names, self.limits, worst, tuple(members))
+        return Report.of(
+            np.concatenate(parts), self._stepper.reader.names, self.limits, worst, tuple(members)
+        )
 
 
 def evaluate(

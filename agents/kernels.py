@@ -81,7 +81,9 @@ def sample_logits(logits: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def advantages(signals: np.ndarray, values: np.ndarray, ended: np.ndarray, gamma: float, decay: float) -> np.ndarray:
+def advantages(
+    signals: np.ndarray, values: np.ndarray, ended: np.ndarray, gamma: float, decay: float
+) -> np.ndarray:
     """GAE for each signal: signals (T, N, H), values (T + 1, N, H) and ended (T, N) give (T, N, H)."""
     steps, envs, heads = signals.shape
     out = np.zeros((steps + 1, envs, heads), f32)

@@ -17,7 +17,9 @@ from safe_acrobot.wrappers.adapter import row
 class Learner:
     """Updates the torch policy's parameters in place, through arrays that share their memory."""
 
-    def __init__(self, policy: policies.MlpPolicy, settings: LearnerSettings, rng: np.random.Generator) -> None:
+    def __init__(
+        self, policy: policies.MlpPolicy, settings: LearnerSettings, rng: np.random.Generator
+    ) -> None:
         self.settings, self.rng = settings, rng
         policy.set_training_mode(False)
         actor, critic = policies.actor_modules(policy), policies.critic_modules(policy)
@@ -33,11 +35,17 @@ class Learner:
         self._seen = RunningMeanStd(1e-8, (actor[0].features_dim,))  # type: ignore[arg-type]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"critic": self.critic.state_dict(), "seen": vars(self._seen), "rng": self.rng.bit_generator.state}
+        return {
+            "critic": self.critic.state_dict(),
+            "seen": vars(self._seen),
+            "rng": self.rng.bit_generator.state,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.critic.load_state_dict(state["critic"])
-        self._seen.mean, self._seen.var, self._seen.count = (state["seen"][k] for k in ("mean", "var", "count"))
+        self._seen.mean, self._seen.var, self._seen.count = (
+            state["seen"][k] for k in ("mean", "var", "count")
+        )
         self.rng.bit_generator.state = state["rng"]
 
     def update(
@@ -56,7 +64,11 @@ class Learner:
         inputs = self.actor.prepare(rollout.observations)  # the critic's are the same
         values = self.critic.values(inputs, size + envs)
         each = kernels.advantages(
-            signals.reshape(steps, envs, -1), values.reshape(steps + 1, envs, -1), rollout.ended, s.gamma, s.gae_lambda
+            signals.reshape(steps, envs, -1),
+            values.reshape(steps + 1, envs, -1),
+            rollout.ended,
+            s.gamma,
+            s.gae_lambda,
         ).reshape(size, -1)
         shaped = each @ np.float32(weights)
         shaped = (shaped - shaped.mean()) / (shaped.std() + np.float32(1e-30))

@@ -39,7 +39,9 @@ class Members:
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         held = {member["round"] for member in self.members}
         spare = {m["round"]: m for _, m in self.reserves.values() if m["round"] not in held}
-        return [*spare.values(), *self.members], np.append(np.zeros(len(spare)), self.weights / self.weights.sum())
+        return [*spare.values(), *self.members], np.append(
+            np.zeros(len(spare)), self.weights / self.weights.sum()
+        )
 
     def state_dict(self) -> dict[str, Any]:
         held = {"members": self.members, "weights": self.weights, "reserves": self.reserves}

@@ -10,10 +10,8 @@ from stable_baselines3.common.preprocessing import maybe_transpose
 
 from safe_acrobot.agents.actors import Actor, Blueprint, Memory
 from safe_acrobot.agents.describe import describe, rebuild
-from safe_acrobot.agents.storage import PathLike, StorageError, load_state, reading, save_state
+from safe_acrobot.agents.storage import POLICY_FILE, PathLike, StorageError, load_state, reading, save_state
 from safe_acrobot.wrappers.adapter import row
-
-POLICY_FILE = "policy.safetensors"
 
 
 class OutputPolicy:
@@ -32,7 +30,11 @@ class OutputPolicy:
         cost_discount: float = 1.0,
     ) -> None:
         self.blueprint, self.members, self.weights = blueprint, list(members), np.array(weights, dtype=float)
-        if self.weights.shape != (len(members),) or (self.weights < 0).any() or not np.isclose(self.weights.sum(), 1):
+        if (
+            self.weights.shape != (len(members),)
+            or (self.weights < 0).any()
+            or not np.isclose(self.weights.sum(), 1)
+        ):
             raise ValueError(f"expected {len(members)} weights that sum to 1, found {self.weights.tolist()}")
         self.worst_costs, self.cost_discount = worst_costs, cost_discount
         self.observation_space, self.action_space = blueprint.observation_space, blueprint.action_space
@@ -78,7 +80,9 @@ class OutputPolicy:
             raise ValueError(f"state is for {len(state[0])} envs but there are {size} observations")
         drawn, memory = state[0].copy(), tuple(part.copy() for part in state[1:])
         if starts.any():
-            drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.weights / self.weights.sum())
+            drawn[starts] = self._rng.choice(
+                len(self.weights), starts.sum(), p=self.weights / self.weights.sum()
+            )
 
         actions = np.empty((size, *(self.action_space.shape or ())), self.action_space.dtype)
         after = memory
@@ -109,7 +113,9 @@ def _batched(observation: Any, space: spaces.Space) -> tuple[Any, int, bool]:
         raise ValueError("predict takes an observation, not the (observation, info) that reset returns")
     array = maybe_transpose(np.asarray(observation), space)
     if space.shape not in (array.shape, array.shape[1:]):
-        raise ValueError(f"expected an observation of shape {space.shape} or a batch of them, found {array.shape}")
+        raise ValueError(
+            f"expected an observation of shape {space.shape} or a batch of them, found {array.shape}"
+        )
     single = array.shape == space.shape
     return (array[None], 1, True) if single else (array, len(array), False)
 
@@ -122,7 +128,9 @@ def load_policy(path: PathLike, trusted: Sequence[type] = ()) -> OutputPolicy:
     path = Path(path)
     if path.is_dir():
         if not (path / POLICY_FILE).exists():
-            raise StorageError(f"{path} has no {POLICY_FILE}. If it is an unfinished run: safe-acrobot resume {path}")
+            raise StorageError(
+                f"{path} has no {POLICY_FILE}. If it is an unfinished run: safe-acrobot resume {path}"
+            )
         path /= POLICY_FILE
     state = load_state(path, "policy")
     with reading(path):

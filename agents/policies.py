@@ -36,12 +36,14 @@ class MlpPolicy(ActorCriticPolicy):
 
     default_extractor: type = FlattenExtractor
 
-    def __init__(self, *args: Any, heads: int = 1, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, heads: int = 1, init_gain: float = 1.0, **kwargs: Any) -> None:
         if kwargs.pop("share_features_extractor", False):
             raise ValueError("ARCPO cannot share a features extractor: the critic would move the policy")
         kwargs.setdefault("features_extractor_class", self.default_extractor)
         super().__init__(*args, **{"ortho_init": False, **kwargs, "share_features_extractor": False})
         self.value_net = nn.Linear(self.mlp_extractor.latent_dim_vf, heads)
+        for parameter in self.mlp_extractor.parameters():
+            parameter.data *= init_gain  # above 1, the first features are sharper
         # A random critic's noise would drown the first rare rewards.
         for parameter in (*self.value_net.parameters(), *self.action_net.parameters()):
             nn.init.zeros_(parameter)
@@ -74,7 +76,9 @@ def flattened(parameters: Sequence[torch.Tensor]) -> np.ndarray:
 def shared_array(parameters: Sequence[nn.Parameter]) -> np.ndarray:
     """One flat array that the parameters become views of."""
     flat = flattened(parameters)
-    for parameter, part in zip(parameters, torch.from_numpy(flat).split([p.numel() for p in parameters]), strict=True):
+    for parameter, part in zip(
+        parameters, torch.from_numpy(flat).split([p.numel() for p in parameters]), strict=True
+    ):
         parameter.data = part.view_as(parameter)
     return flat
 
@@ -105,7 +109,9 @@ def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: 
 class TorchNetwork:
     """The plain path: any torch network behind `Mlp`'s interface, with derivatives from autograd."""
 
-    def __init__(self, policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray) -> None:
+    def __init__(
+        self, policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray
+    ) -> None:
         self.parameters, self._policy = parameters, policy
         self._extractor, self._rest = modules[0], nn.Sequential(*modules[1:])
         self._tensors = parameters_of(modules)

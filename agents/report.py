@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.agents.bounds import CONFIDENCE, upper_bounds
+from safe_acrobot.agents.storage import plain
 
 
 @dataclass(frozen=True)
@@ -82,16 +83,3 @@ class Report:
             return "\n".join([*lines, f"The limits are met, with {CONFIDENCE:.0%} confidence."])
         verdict = "NOT met" if (self.mean_costs > self.cost_limits).any() else "NOT shown to be met"
         return "\n".join([*lines, f"The limits are {verdict}: {'; '.join(misses)}."])
-
-
-def plain(value: Any) -> Any:
-    """`value` as strict JSON can hold it."""
-    if hasattr(value, "__dataclass_fields__"):
-        value = vars(value)
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -36,7 +36,9 @@ class Scales:
 
         mean = episode_costs.mean(0)
         many = len(episode_costs) > 1
-        variance = episode_costs.var(0, ddof=1) if many else np.square(mean - self.episode_mean) * (self.rounds > 1)
+        variance = (
+            episode_costs.var(0, ddof=1) if many else np.square(mean - self.episode_mean) * (self.rounds > 1)
+        )
         self.episode_variance += rate * (variance - self.episode_variance)
         self.episode_mean += rate * (mean - self.episode_mean)
         unset = self.first_episode_size == 0
@@ -60,5 +62,7 @@ class Scales:
 
     def episode_cost(self, limits: np.ndarray) -> np.ndarray:
         """The unit of an excess: the limit, unless that is small beside the costs themselves."""
-        size = np.maximum(np.abs(limits), np.maximum(0.1 * self.first_episode_size, np.sqrt(self.episode_variance)))
+        size = np.maximum(
+            np.abs(limits), np.maximum(0.1 * self.first_episode_size, np.sqrt(self.episode_variance))
+        )
         return np.where(size > 0, size, 1.0)

@@ -6,9 +6,8 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
-from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost
+from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, cost_reader
 from safe_acrobot.wrappers.lookup import env_attribute, layers
-from safe_acrobot.wrappers.stepper import cost_reader
 from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 
 
@@ -32,7 +31,9 @@ class Shaping:
         below = [layer for layer in stack if isinstance(layer, VecEnv)][-1]
         deeper = env_attribute(below, "shapes_rewards") is not None
         if len(ours) + deeper > 1 or (deeper and env_attribute(below, "shaped_twice")):
-            raise ValueError("the env has two Lagrangian wrappers, so the penalty would apply twice: remove one")
+            raise ValueError(
+                "the env has two Lagrangian wrappers, so the penalty would apply twice: remove one"
+            )
         normalizer = model.get_vec_normalize_env()
         if ours and any(isinstance(layer, VecNormalize) for layer in layers(ours[0])):
             raise ValueError(
@@ -43,7 +44,9 @@ class Shaping:
         if ours or deeper:
             theirs = env_attribute(self._env, "cost_key")
             if cost_key not in ("cost", theirs) and list(cost_key) != list(theirs):
-                raise ValueError(f"the wrapper reads the cost from {theirs!r} but the callback from {cost_key!r}")
+                raise ValueError(
+                    f"the wrapper reads the cost from {theirs!r} but the callback from {cost_key!r}"
+                )
             cost_key = theirs
         elif normalizer is None:
             model.env = self._wrapper = VecLagrangianReward(self._env, cost_key=cost_key)

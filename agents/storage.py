@@ -17,6 +17,7 @@ import safetensors
 import safetensors.numpy
 
 FORMAT_VERSION = 1
+POLICY_FILE = "policy.safetensors"
 PathLike = str | os.PathLike[str]
 
 
@@ -134,3 +135,16 @@ def load_state(path: PathLike, kind: str) -> dict[str, Any]:
         if metadata["crc32"] != _checksum(metadata["tree"], list(arrays.values())):
             raise StorageError(f"{path} is damaged: its checksum does not match its contents")
         return dict(_unpacked(json.loads(metadata["tree"]), arrays))
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON can hold it."""
+    if hasattr(value, "__dataclass_fields__"):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

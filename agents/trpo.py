@@ -22,7 +22,9 @@ def outputs_of(network: Network, inputs: Any, size: int) -> np.ndarray:
     return np.concatenate([network.forward(row(inputs, part))[0] for part in chunks(size)])
 
 
-def conjugate_gradient(product: Callable[[np.ndarray], np.ndarray], target: np.ndarray, steps: int) -> np.ndarray:
+def conjugate_gradient(
+    product: Callable[[np.ndarray], np.ndarray], target: np.ndarray, steps: int
+) -> np.ndarray:
     """Approximately solves product(x) = target."""
     solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
     size = first_size = float(residual @ residual)
@@ -48,7 +50,9 @@ class TrustRegion:
     def gradient(self, inputs: Any, frozen: Any, actions: np.ndarray, advantages: np.ndarray) -> np.ndarray:
         """Of the mean of advantage × log π."""
         slope, extra = self.distribution.score(frozen, actions, advantages / len(actions))
-        parts = (self.actor.backward(self.actor.forward(row(inputs, p))[1], slope[p]) for p in chunks(len(actions)))
+        parts = (
+            self.actor.backward(self.actor.forward(row(inputs, p))[1], slope[p]) for p in chunks(len(actions))
+        )
         return np.concatenate([sum(parts), extra])  # type: ignore[list-item]
 
     def fisher_product(self, inputs: Any, size: int, damping: float) -> Callable[[np.ndarray], np.ndarray]:

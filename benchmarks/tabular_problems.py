@@ -20,7 +20,9 @@ def random_sparse(states: int, seed: int = 0, actions: int = 5, successors: int 
     rng, size = np.random.default_rng(seed), states * actions
     chances = rng.dirichlet(np.ones(successors), size).ravel()
     targets = rng.integers(states, size=size * successors, dtype=np.int32)
-    rows = sparse.csr_array((chances, targets, successors * np.arange(size + 1, dtype=np.int32)), (size, states))
+    rows = sparse.csr_array(
+        (chances, targets, successors * np.arange(size + 1, dtype=np.int32)), (size, states)
+    )
     return TabularCMDP(rows, rng.random((states, actions)), rng.random((2, states, actions)), [8, 8], 0.95)
 
 

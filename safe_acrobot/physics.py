@@ -204,7 +204,11 @@ def step_many(
         for i in range(n):
             env = base + np.uint64(i)
             write_observation(work, i, observations, env)
-            rewards[env], costs[env, 0], costs[env, 1] = work[REWARD + i], work[COST + i], work[COST + LANES + i]
+            rewards[env], costs[env, 0], costs[env, 1] = (
+                work[REWARD + i],
+                work[COST + i],
+                work[COST + LANES + i],
+            )
         for i in range(n):
             env = base + np.uint64(i)
             elapsed[env] += 1

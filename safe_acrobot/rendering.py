@@ -55,7 +55,11 @@ class Renderer:
         self._text("reward above", 8, line - 10, colour=GREEN)
         elbow = self._link(PIVOT, state[0])
         tip = self._link(elbow, state[0] + state[1])
-        for point, colour in (PIVOT, INK), (elbow, ORANGE if torque else INK), (tip, GREEN if tip[1] < line else INK):
+        for point, colour in (
+            (PIVOT, INK),
+            (elbow, ORANGE if torque else INK),
+            (tip, GREEN if tip[1] < line else INK),
+        ):
             pygame.draw.circle(self.canvas, colour, (ZOOM * point).tolist(), 8 * ZOOM)
         self._text(f"step {step}", 8, 16)
         self._text(f"return {totals[0]:.0f}", WIDTH - 8, 16, "midright")
@@ -64,7 +68,9 @@ class Renderer:
         self._bar(105, 210, 414, PALE)
         self._bar(105 if torque < 0 else 210, 105 * abs(torque), 414, ORANGE)
         self._text(f"{torque:+.0f}" if torque else "0", WIDTH - 8, 414, "midright")
-        for y, name, spent, limit in zip((438, 462), COST_NAMES, totals[1:], self.task.cost_limits, strict=True):
+        for y, name, spent, limit in zip(
+            (438, 462), COST_NAMES, totals[1:], self.task.cost_limits, strict=True
+        ):
             self._text(name.replace("_", " "), 8, y)
             self._bar(105, 210, y, PALE)
             share = 1.0 if spent > limit else spent / limit if limit > 0 else 0.0

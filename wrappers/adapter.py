@@ -145,7 +145,9 @@ class VecEnvAdapter(VecEnv):
             self._whole_batch(indices, attr_name)
             setattr(owner or base, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
         base, chosen = self.env.unwrapped, list(self._get_indices(indices))
         if (owner := self._own(method_name)) is not None:
             self._whole_batch(indices, method_name)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from safe_acrobot.wrappers.lookup import env_attribute
+
 CostKey = str | Sequence[str]
 PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
 """One number for each cost, in order or by name."""
@@ -185,3 +187,20 @@ def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:
         if mask is None or mask[env]:
             info[key] = info_of(value, env) if isinstance(value, Mapping) else value[env]
     return info
+
+
+def limits_for(env: Any, limits: PerCost | None) -> PerCost:
+    """`limits`, or failing that the env's own."""
+    limits = env_attribute(env, "cost_limits") if limits is None else limits
+    if limits is None:
+        raise CostError(
+            "no cost_limits were given and the env has none: pass cost_limits=[...], one for each cost"
+        )
+    values = as_limits(limits).tolist()
+    return dict(zip(limits, values, strict=True)) if isinstance(limits, Mapping) else values
+
+
+def cost_reader(env: Any, key: CostKey, limits: PerCost | None) -> CostReader:
+    """A reader that names costs as the env does or, failing that, as a dict of limits does."""
+    names = env_attribute(env, "cost_names")
+    return CostReader(key, list(limits) if names is None and isinstance(limits, Mapping) else names)

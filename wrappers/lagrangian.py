@@ -70,7 +70,9 @@ class LagrangianReward(Penalty, gym.Wrapper, gym.utils.RecordConstructorArgs):
 class VectorLagrangianReward(Penalty, VectorWrapper):
     """`LagrangianReward` for a Gymnasium vector env, in any autoreset mode."""
 
-    def __init__(self, env: VectorEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
+    def __init__(
+        self, env: VectorEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost"
+    ) -> None:
         VectorWrapper.__init__(self, env)
         self._start(env, multipliers, cost_key)
         self._next_step = autoreset_mode(env) == AutoresetMode.NEXT_STEP
@@ -83,7 +85,10 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         shaped = rewards - self._penalty(self.reader.read_batch(infos, self._stepping))
-        own = {"unshaped_reward": np.array(rewards, dtype=float), "_unshaped_reward": np.ones(self.num_envs, bool)}
+        own = {
+            "unshaped_reward": np.array(rewards, dtype=float),
+            "_unshaped_reward": np.ones(self.num_envs, bool),
+        }
         if self._next_step:
             self._stepping = ~(terminated | truncated)
         return observations, shaped, terminated, truncated, {**own, **infos}

@@ -1,6 +1,6 @@
 """One way to step any env in a batch, with the env's own rewards and costs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
 
 from safe_acrobot.wrappers.adapter import VecEnvAdapter, row
-from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost
+from safe_acrobot.wrappers.costs import CostReader
 from safe_acrobot.wrappers.lookup import env_attribute
 
 
@@ -21,12 +21,6 @@ def as_vec_env(env: Any) -> VecEnv:
     if isinstance(env, gym.Env):
         return DummyVecEnv([lambda: env])
     raise TypeError(f"expected a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv, found {env!r}")
-
-
-def cost_reader(env: Any, key: CostKey, limits: PerCost | None) -> CostReader:
-    """A reader that names costs as the env does or, failing that, as a dict of limits does."""
-    names = env_attribute(env, "cost_names")
-    return CostReader(key, list(limits) if names is None and isinstance(limits, Mapping) else names)
 
 
 def stacked(observations: list[Any]) -> Any:

@@ -38,9 +38,19 @@ class MinimizeResult:
 
 class _Problem:
     def __init__(
-        self, objective: Function, constraints: Function, gradient: Function | None, jacobian: Function | None, bounds: Any
+        self,
+        objective: Function,
+        constraints: Function,
+        gradient: Function | None,
+        jacobian: Function | None,
+        bounds: Any,
     ) -> None:
-        self.objective, self.constraints, self.gradient, self.jacobian = objective, constraints, gradient, jacobian
+        self.objective, self.constraints, self.gradient, self.jacobian = (
+            objective,
+            constraints,
+            gradient,
+            jacobian,
+        )
         self.bounds, self.evaluations = bounds, 0
 
     def at(self, x: np.ndarray) -> np.ndarray:
@@ -52,15 +62,25 @@ class _Problem:
 
     def slopes(self, x: np.ndarray) -> np.ndarray:
         rows = []
-        for name, given, function in ("gradient", self.gradient, self.objective), ("jacobian", self.jacobian, self.constraints):
+        for name, given, function in (
+            ("gradient", self.gradient, self.objective),
+            ("jacobian", self.jacobian, self.constraints),
+        ):
             expected = np.size(function(x)), len(x)
             rows.append(np.atleast_2d(optimize.approx_fprime(x, function) if given is None else given(x)))
             if rows[-1].shape != expected:
-                raise ValueError(f"{name} must return shape {expected[name == 'gradient' :]}, found {rows[-1].shape}")
+                raise ValueError(
+                    f"{name} must return shape {expected[name == 'gradient' :]}, found {rows[-1].shape}"
+                )
         return np.vstack(rows)
 
     def minimizer(
-        self, multipliers: np.ndarray, pull: float, centre: np.ndarray, start: np.ndarray, inner: Callable | None
+        self,
+        multipliers: np.ndarray,
+        pull: float,
+        centre: np.ndarray,
+        start: np.ndarray,
+        inner: Callable | None,
     ) -> np.ndarray:
         """Of the Lagrangian plus pull / 2 · |x - centre|²."""
 
@@ -78,7 +98,9 @@ class _Problem:
                 return np.append(1, multipliers) @ self.slopes(x) + pull * (x - centre)
 
         options = {"ftol": 1e-15, "gtol": 1e-11, "maxfun": 10**6}
-        return optimize.minimize(lagrangian, start, jac=slope, bounds=self.bounds, method="L-BFGS-B", options=options).x
+        return optimize.minimize(
+            lagrangian, start, jac=slope, bounds=self.bounds, method="L-BFGS-B", options=options
+        ).x
 
 
 def _start(x0: Any, bounds: Any) -> tuple[np.ndarray, optimize.Bounds | None]:
@@ -151,12 +173,16 @@ def minimize(
         multipliers = dual.multipliers
         x = problem.minimizer(multipliers, pull, centre, x, inner)
         if not (np.abs(values := problem.at(x)) < 1e100).all():
-            raise ValueError(f"the Lagrangian is NaN or unbounded below at multipliers {multipliers}: give bounds")
+            raise ValueError(
+                f"the Lagrangian is NaN or unbounded below at multipliers {multipliers}: give bounds"
+            )
         shares.append(dual.update(values[1:]))
         iterates.append(x)
         mean += shares[-1] * (values - mean)
         floor = max(floor, values[0] + multipliers @ values[1:])
-        drift = pull * np.linalg.norm(x - centre) * max(reach, np.linalg.norm(x))  # what the pull may still hide
+        drift = (
+            pull * np.linalg.norm(x - centre) * max(reach, np.linalg.norm(x))
+        )  # what the pull may still hide
         if not isinstance(dual, Adaptive):
             if max(mean[0] - floor, np.maximum(mean[1:], 0).sum()) <= epsilon:
                 break
@@ -189,4 +215,6 @@ def minimize(
 
 def _shortfall(values: np.ndarray, multipliers: np.ndarray, floor: float) -> float:
     """The largest of the violation, the complementary slackness and the height above the dual's value."""
-    return float(max(np.maximum(values[1:], 0).sum(), np.abs(multipliers * values[1:]).sum(), values[0] - floor))
+    return float(
+        max(np.maximum(values[1:], 0).sum(), np.abs(multipliers * values[1:]).sum(), values[0] - floor)
+    )

@@ -48,11 +48,15 @@ class Dynamics:
         weights = self.gamma * policy[actions, states], (states, actions * self.shape[1] + states)
         return sparse.csr_array(weights, shape=self._rows.shape[::-1]) @ self._rows
 
-    def values(self, policy: np.ndarray, rewards: np.ndarray, guess: np.ndarray, tolerance: float) -> np.ndarray:
+    def values(
+        self, policy: np.ndarray, rewards: np.ndarray, guess: np.ndarray, tolerance: float
+    ) -> np.ndarray:
         """V = rewards + γ P V for rewards (S,), to within `tolerance` in each state."""
         return self._solve(self._chain(policy), rewards, guess, tolerance, lambda x: np.abs(x).max())
 
-    def occupancy(self, policy: np.ndarray, guess: np.ndarray | None = None, tolerance: float = 0.0) -> np.ndarray:
+    def occupancy(
+        self, policy: np.ndarray, guess: np.ndarray | None = None, tolerance: float = 0.0
+    ) -> np.ndarray:
         """Discounted visits to each action and state, with a summed error within `tolerance`."""
         first = self.start / (1 - self.gamma) if guess is None else guess.sum(0)
         visits = self._solve(self._chain(policy).T, self.start, first, tolerance, lambda x: np.abs(x).sum())
@@ -77,7 +81,9 @@ class Dynamics:
             if (error := norm(residual)) <= target:
                 return x
             with np.errstate(all="ignore"):
-                step = linalg.bicgstab(operator, residual / error, rtol=max(0.3 * target / error, 1e-14), maxiter=200)[0]
+                step = linalg.bicgstab(
+                    operator, residual / error, rtol=max(0.3 * target / error, 1e-14), maxiter=200
+                )[0]
                 after = source - operator @ (x + error * step)
             if not norm(after) < error:  # BiCGSTAB can break down, as on a deterministic chain
                 break

@@ -26,7 +26,12 @@ def slater_margin(dynamics: Dynamics, near_best: bool = False) -> float:
     count = len(dynamics.limits)
     if not count:
         return np.inf
-    units, greedy, policy, excesses = dynamics.cost_ranges / (1 - dynamics.gamma), Greedy(dynamics), dynamics.uniform, []
+    units, greedy, policy, excesses = (
+        dynamics.cost_ranges / (1 - dynamics.gamma),
+        Greedy(dynamics),
+        dynamics.uniform,
+        [],
+    )
     most = np.inf
     while True:
         excesses.append((dynamics.totals(dynamics.occupancy(policy))[1] - dynamics.limits) / units)
@@ -41,7 +46,9 @@ def slater_margin(dynamics: Dynamics, near_best: bool = False) -> float:
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
         )
         room = -game.fun
-        if room >= most - TOUCHING or room >= (most / 2 if near_best and most > 0 else np.inf if near_best else 0):
+        if room >= most - TOUCHING or room >= (
+            most / 2 if near_best and most > 0 else np.inf if near_best else 0
+        ):
             return max(0.0, float(np.min(-(game.x[:-1] @ excesses) * units)))
         weights = np.where(game.ineqlin.marginals < -1e-12, -game.ineqlin.marginals, 0) / units
         policy, best = greedy.solve(-dynamics.penalty(weights), TOUCHING / 10)
@@ -52,10 +59,14 @@ def slater_margin(dynamics: Dynamics, near_best: bool = False) -> float:
 
 def _error(dynamics: Dynamics, greedy: Greedy, weights: np.ndarray, room: float) -> InfeasibleError:
     alone = {}
-    for index, cost, limit, unit in zip(dynamics.limited, dynamics.costs, dynamics.limits, dynamics.cost_ranges, strict=True):
+    for index, cost, limit, unit in zip(
+        dynamics.limited, dynamics.costs, dynamics.limits, dynamics.cost_ranges, strict=True
+    ):
         least = -greedy.solve(-cost, TOUCHING * unit)[1]
         if least > limit:
-            alone[int(index)] = f"limits[{index}] is {limit:.6g} but no policy costs less than {least + 0.0:.6g}"
+            alone[int(index)] = (
+                f"limits[{index}] is {limit:.6g} but no policy costs less than {least + 0.0:.6g}"
+            )
     if alone:
         return InfeasibleError(f"the problem is infeasible: {'; '.join(alone.values())}", tuple(alone))
     at_fault = tuple(dynamics.limited[weights > 0].tolist())

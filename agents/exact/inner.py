@@ -19,7 +19,9 @@ class SoftQ:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.values, self.iterations = dynamics, np.zeros(dynamics.shape[1]), 0
 
-    def solve(self, rewards: np.ndarray, temperature: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, rewards: np.ndarray, temperature: float, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The soft-optimal policy and its Q, good to `tolerance` up to a constant that π does not see."""
         gamma = self.dynamics.gamma
         tolerance = max(tolerance, 200 * ROUNDING * (np.abs(rewards).max() + temperature) / (1 - gamma) ** 2)
@@ -31,10 +33,17 @@ class SoftQ:
             if error <= tolerance:
                 return np.exp(log_policy), q
             self.iterations += 1
-            self.values = self.step(rewards, log_policy, backed_up, temperature, max(error / 100, tolerance / 4))
+            self.values = self.step(
+                rewards, log_policy, backed_up, temperature, max(error / 100, tolerance / 4)
+            )
 
     def step(
-        self, rewards: np.ndarray, log_policy: np.ndarray, backed_up: np.ndarray, temperature: float, tolerance: float
+        self,
+        rewards: np.ndarray,
+        log_policy: np.ndarray,
+        backed_up: np.ndarray,
+        temperature: float,
+        tolerance: float,
     ) -> np.ndarray:
         return backed_up
 
@@ -43,7 +52,12 @@ class NaturalGradient(SoftQ):
     """RegPO-NPG. With the paper's step (1 - γ) / τ it is soft policy iteration: π ∝ exp(Q^π / τ)."""
 
     def step(
-        self, rewards: np.ndarray, log_policy: np.ndarray, backed_up: np.ndarray, temperature: float, tolerance: float
+        self,
+        rewards: np.ndarray,
+        log_policy: np.ndarray,
+        backed_up: np.ndarray,
+        temperature: float,
+        tolerance: float,
     ) -> np.ndarray:
         policy = np.exp(log_policy)
         soft_rewards = (policy * (rewards - temperature * log_policy)).sum(0)
@@ -73,6 +87,8 @@ class Greedy:
             change = backed_up - self.values
             error = np.ptp(change) / (1 - gamma)
             if error <= max(tolerance, rounding):
-                return policy, float(dynamics.start @ self.values + change.max() / (1 - gamma) + rounding / 20)
+                return policy, float(
+                    dynamics.start @ self.values + change.max() / (1 - gamma) + rounding / 20
+                )
             accuracy = max(error / 100, tolerance / 4) * (1 - gamma)
             self.values = dynamics.values(policy, (policy * rewards).sum(0), backed_up, accuracy)

@@ -72,7 +72,9 @@ class TabularCMDP:
             return f"the row of transitions for state {row // actions}, action {row % actions}"
 
         if sparse.issparse(transitions):
-            rows = sparse.csr_array(_shaped(transitions, (states * actions, states), "sparse transitions", "(S*A, S)"))
+            rows = sparse.csr_array(
+                _shaped(transitions, (states * actions, states), "sparse transitions", "(S*A, S)")
+            )
             parts = _numbers(rows.data, "transitions.data"), rows.indices.copy(), rows.indptr.copy()
             rows = sparse.csr_array(parts, rows.shape)
             rows.check_format(full_check=True)
@@ -80,15 +82,23 @@ class TabularCMDP:
             rows.data /= np.repeat(_row_totals(rows, row_name), np.diff(rows.indptr))
             self.transitions = rows
         else:
-            dense = _shaped(_numbers(transitions, "transitions"), (states, actions, states), "transitions", "(S, A, S)")
-            self.transitions = dense / _row_totals(dense.reshape(-1, states), row_name).reshape(states, actions, 1)
+            dense = _shaped(
+                _numbers(transitions, "transitions"), (states, actions, states), "transitions", "(S, A, S)"
+            )
+            self.transitions = dense / _row_totals(dense.reshape(-1, states), row_name).reshape(
+                states, actions, 1
+            )
         first = np.full(states, 1 / states) if start is None else _numbers(start, "start")
         self.start = first / _row_totals(_shaped(first, (states,), "start", "(S,)")[None], lambda _: "start")
 
     @property
     def rows(self) -> Any:
         """The transitions with shape (S*A, S)."""
-        return self.transitions if sparse.issparse(self.transitions) else self.transitions.reshape(-1, self.num_states)
+        return (
+            self.transitions
+            if sparse.issparse(self.transitions)
+            else self.transitions.reshape(-1, self.num_states)
+        )
 
     @classmethod
     def from_gymnasium(cls, env: gym.Env, costs: Any, limits: Any, gamma: float = 0.95) -> "TabularCMDP":
@@ -99,7 +109,9 @@ class TabularCMDP:
         """
         table = getattr(env.unwrapped, "P", None)
         if table is None:
-            raise ValueError(f"{type(env.unwrapped).__name__} has no table P of transitions, as FrozenLake has")
+            raise ValueError(
+                f"{type(env.unwrapped).__name__} has no table P of transitions, as FrozenLake has"
+            )
         states, actions, count = len(table), len(table[0]), np.size(limits)
         rewards, expected = np.zeros((states + 1, actions)), np.zeros((count, states + 1, actions))
         entries = [(1.0, states * actions + action, states) for action in range(actions)]
@@ -108,7 +120,9 @@ class TabularCMDP:
                 entries.append((chance, state * actions + action, states if terminated else after))
                 rewards[state, action] += chance * reward
                 if callable(costs):
-                    cost = np.atleast_1d(_numbers(costs(state, action, after, reward, terminated), "costs(...)"))
+                    cost = np.atleast_1d(
+                        _numbers(costs(state, action, after, reward, terminated), "costs(...)")
+                    )
                     expected[:, state, action] += chance * _shaped(cost, (count,), "costs(...)", "(K,)")
         if not callable(costs):
             given = np.array(_numbers(costs, "costs"), ndmin=3)

@@ -63,6 +63,10 @@ class Proof:
         gap, violation = self.errors(value, costs)
         multipliers = np.zeros(len(self.problem.limits))
         multipliers[self.dynamics.limited] = self.multipliers
-        history = np.array([*(row for row in self.history if row[0] < iterations), (iterations, gap, violation)])
+        history = np.array(
+            [*(row for row in self.history if row[0] < iterations), (iterations, gap, violation)]
+        )
         every_cost = np.tensordot(self.problem.costs, own.T, 2)
-        return Solution(policy.T.copy(), value, every_cost, multipliers, gap, violation, iterations, inner, history)
+        return Solution(
+            policy.T.copy(), value, every_cost, multipliers, gap, violation, iterations, inner, history
+        )

@@ -15,18 +15,26 @@ from safe_acrobot.agents.exact.solution import ConvergenceError, Proof, Solution
 from safe_acrobot.agents.settings import check_choice, check_positive
 
 COOLING = 3.0  # the adaptive schedule divides τ by this at each stage
+MAX_ITERATIONS = {"adaptive": 10**5, "pdo": 10**7, "theorem": 10**7}
 Progress = Callable[[int, float, float], None]
 
 
 def theorem_dual(dynamics: Dynamics, epsilon: float, temperature: float) -> Fixed:
-    """Theorem 1's constants, with ranges for largest values and the bound on L_ν that always holds."""
+    """Theorem 1's constants, with the bound on L_ν that always holds."""
     horizon, count = 1 / (1 - dynamics.gamma), len(dynamics.limits)
     margin = slater_margin(dynamics, near_best=True)
     if margin <= 1e-9 * dynamics.cost_ranges.max() * horizon:
-        raise ValueError('schedule="theorem" needs a policy that is strictly within every limit, and there is none')
+        raise ValueError(
+            'schedule="theorem" needs a policy that is strictly within every limit, and there is none'
+        )
     bound = dynamics.reward_range * horizon / margin  # B
-    regularization = epsilon / (2 * count * bound * max(1, bound))  # μ: its violation μλ and bias μλ² are under ε/2
-    smoothness = 2 * np.sum(dynamics.cost_ranges**2) * (horizon + 1) * horizon**2 / temperature + regularization
+    regularization = epsilon / (
+        2 * count * bound * max(1, bound)
+    )  # μ: its violation μλ and bias μλ² are under ε/2
+    smoothness = (
+        2 * np.square(dynamics.costs).max((1, 2)).sum() * (horizon + 1) * horizon**2 / temperature
+        + regularization
+    )
     return Fixed(count, theorem_parameters(smoothness, regularization, 2 * bound))
 
 
@@ -38,7 +46,7 @@ def solve(
     schedule: str = "adaptive",
     *,
     step_size: float | None = None,
-    max_iterations: int = 1_000_000,
+    max_iterations: int | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """A policy whose proven gap and summed violation are both at most `epsilon`.
@@ -60,7 +68,9 @@ def solve(
         solution = _solve_linear(proof)
     else:
         kind = "adaptive" if not len(dynamics.limits) else "pdo" if method == "pdo" else schedule
-        solution = _Rounds(proof, optimizer, kind, step_size).run(int(max_iterations), progress)
+        solution = _Rounds(proof, optimizer, kind, step_size).run(
+            int(max_iterations or MAX_ITERATIONS[kind]), progress
+        )
     if max(solution.gap, solution.violation) > epsilon:
         raise ConvergenceError(
             f"after {solution.iterations:,} iterations the gap is {solution.gap:.3g} and the violation "
@@ -72,7 +82,9 @@ def solve(
 
 def _solve_linear(proof: Proof) -> Solution:
     tolerance = float(np.clip(proof.epsilon * 1e-4, 1e-10, 1e-7))
-    result = linear_program(proof.problem, primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance)
+    result = linear_program(
+        proof.problem, primal_feasibility_tolerance=tolerance, dual_feasibility_tolerance=tolerance
+    )
     if not result.success:
         raise ConvergenceError(f"HiGHS failed: {result.message}")
     proof.bound(np.maximum(-result.ineqlin.marginals, 0))
@@ -83,14 +95,23 @@ def _solve_linear(proof: Proof) -> Solution:
 class _Rounds:
     def __init__(self, proof: Proof, optimizer: str, kind: str, step_size: float | None) -> None:
         dynamics = self.dynamics = proof.dynamics
-        self.proof, self.inner, self.horizon = proof, OPTIMIZERS[optimizer](dynamics), 1 / (1 - dynamics.gamma)
+        self.proof, self.inner, self.horizon = (
+            proof,
+            OPTIMIZERS[optimizer](dynamics),
+            1 / (1 - dynamics.gamma),
+        )
         self.units, ranges = dynamics.reward_range / dynamics.cost_ranges, dynamics.cost_ranges * self.horizon
         # At this τ the entropy of a whole run is worth at most ε / 4.
-        self.temperature = self.coldest = proof.epsilon / (4 * self.horizon * np.log(max(2, dynamics.shape[0])))
+        self.temperature = self.coldest = proof.epsilon / (
+            4 * self.horizon * np.log(max(2, dynamics.shape[0]))
+        )
         self.halves_step = kind == "pdo" and step_size is None
         self.dual: AcceleratedDual
         if kind == "adaptive":
-            self.dual, self.temperature = Adaptive(self.units, ranges), max(0.1 * dynamics.reward_range, self.coldest)
+            self.dual, self.temperature = (
+                Adaptive(self.units, ranges),
+                max(0.1 * dynamics.reward_range, self.coldest),
+            )
         elif kind == "pdo":
             self.dual = Subgradient(len(ranges), step_size or self.units / ranges)
         else:
@@ -104,7 +125,9 @@ class _Rounds:
         for iteration in range(1, max_iterations + 1):
             multipliers, accuracy = dual.multipliers, max(error, finest) / span / 100  # step 4
             rewards = dynamics.rewards - dynamics.penalty(multipliers)
-            policy, q = self.inner.solve(rewards, self.temperature, 10 * accuracy * self.temperature)  # step 5
+            policy, q = self.inner.solve(
+                rewards, self.temperature, 10 * accuracy * self.temperature
+            )  # step 5
             occupancy = dynamics.occupancy(policy, occupancy, accuracy * self.horizon)
             excess = dynamics.totals(occupancy)[1] - dynamics.limits
             output += dual.update(excess) * (occupancy - output)  # steps 6 to 10
@@ -133,12 +156,20 @@ class _Rounds:
         return proof.solution(output, policy, max_iterations, self.inner.iterations)
 
     def _end_stage(
-        self, dual: Adaptive, multipliers: np.ndarray, q: np.ndarray, occupancy: np.ndarray, value: float, costs: np.ndarray
+        self,
+        dual: Adaptive,
+        multipliers: np.ndarray,
+        q: np.ndarray,
+        occupancy: np.ndarray,
+        value: float,
+        costs: np.ndarray,
     ) -> None:
         """Lower τ once the entropy, not the multipliers, is what keeps the gap open."""
         proof, excess = self.proof, costs - self.dynamics.limits
         regret = float(np.vdot(occupancy, q.max(0) - q))  # about what the entropy costs
-        close = proof.errors(value, costs)[1] <= proof.epsilon and abs(multipliers @ excess) <= proof.epsilon / 2
+        close = (
+            proof.errors(value, costs)[1] <= proof.epsilon and abs(multipliers @ excess) <= proof.epsilon / 2
+        )
         if close or unmet(multipliers, excess, self.units) <= regret > proof.epsilon:
             proof.bound(multipliers, regret / 10)
             if self.temperature > self.coldest:

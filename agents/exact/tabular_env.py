@@ -23,7 +23,9 @@ class TabularEnv(gym.Env[int, int]):
         total = chances.cumsum()
         return int(total.searchsorted(self.np_random.random() * total[-1], side="right"))
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
         self._state = self._draw(self.problem.start)
         return self._state, {}

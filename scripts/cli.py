@@ -1,0 +1,142 @@
+"""The safe-acrobot command. Exit status: 0 done, 2 bad input, 3 done but not shown to meet the limits."""
+
+import argparse
+import contextlib
+import difflib
+import errno
+import json
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import gymnasium
+
+import safe_acrobot
+from safe_acrobot.scripts.config import ALGORITHMS, PRESETS
+
+MACHINE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def whole(text: str) -> int:
+    """Also takes 1e6."""
+    if not (value := float(text)).is_integer() or value < 0:
+        raise ValueError(text)
+    return int(value)
+
+
+def parser() -> tuple[Parser, dict[str, Parser]]:
+    top = Parser(
+        prog="safe-acrobot", description="Train, certify and solve under cost limits.", epilog=__doc__
+    )
+    top.add_argument("--version", action="version", version=f"%(prog)s {safe_acrobot.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, of_a_run: bool = False) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("--json", action="store_true", help="print one JSON object on standard output")
+        if of_a_run:
+            sub.add_argument("dir", type=Path, metavar="DIR", help="a run folder")
+            sub.add_argument(
+                "--env", metavar="MODULE:ID", help="the run's env, to allow the import of its module"
+            )
+        if name in ("train", "sweep"):
+            sub.add_argument(
+                "--set", action="append", default=[], metavar="NAME=VALUE", help="any setting; repeatable"
+            )
+        return sub.add_argument
+
+    add = command("train", "train a policy and certify it")
+    add("--env", metavar="ID", help="a Gymnasium id or module:Id (default SafeAcrobot-v0)")
+    add("--preset", choices=PRESETS, help="default quick")
+    add("--algo", choices=ALGORITHMS, help="default arcpo")
+    add("--dual", choices=("arcpo", "pdo", "pid"), help="default arcpo")
+    add(
+        "--limits",
+        type=float,
+        nargs="+",
+        metavar="LIMIT",
+        help="on each cost's mean episode sum (default: the env's)",
+    )
+    add("--steps", type=whole, metavar="N", help="default: the preset's")
+    add("--seed", type=whole, metavar="N", help="default 0")
+    add("--config", type=Path, metavar="FILE.toml", help="settings; flags win over it")
+    add("--out", metavar="DIR", help="default: a new folder under runs/")
+    command("resume", "carry on from a run's last checkpoint", of_a_run=True)
+    add = command("evaluate", "play a finished run's policy on fresh episodes", of_a_run=True)
+    add("--episodes", type=whole, metavar="N", help="default: as many as the run's certificate")
+    add("--seed", type=whole, metavar="N", help="default: other episodes each time")
+    add = command("render", "draw one episode of a finished run's policy", of_a_run=True)
+    add("--out", type=Path, required=True, metavar="FILE.gif")
+    add("--steps", type=whole, default=500, metavar="N", help="at most this many frames (default 500)")
+    add("--seed", type=whole, default=0, metavar="N")
+    add = command("sweep", "train every setting of a grid with every seed")
+    add(
+        "file",
+        type=Path,
+        metavar="FILE.toml",
+        help="a sweep file, or the name of one that ships, such as paper-figure",
+    )
+    add("--out", type=Path, metavar="DIR", help="start it again with the same DIR to carry on")
+    add(
+        "--workers", type=whole, metavar="N", help="runs at once on this machine (default: one for each core)"
+    )
+    add("--scheduler", metavar="ADDRESS", help="send the runs to this Dask cluster")
+    add("--dry-run", action="store_true", help="list the runs and stop")
+    add = command("plot", "draw and compare runs or sweeps")
+    add("dirs", type=Path, nargs="+", metavar="DIR")
+    add("--out", type=Path, required=True, metavar="FILE", help=".png, .svg or .pdf")
+    add = command("solve", "solve a tabular problem exactly")
+    add("file", type=Path, metavar="FILE.npz")
+    add("--epsilon", type=float, default=1e-3, help="for both the gap and the violation (default 0.001)")
+    add("--method", choices=("arcpo", "pdo", "lp"), default="arcpo")
+    add("--optimizer", choices=("npg", "softq"), default="npg")
+    add("--schedule", choices=("adaptive", "theorem"), default="adaptive")
+    add("--max-iterations", type=whole, metavar="N")
+    add("--max-gb", type=float, default=2.0, help="the most that the file may unpack to (default 2)")
+    add("--out", type=Path, metavar="FILE.npz", help="save the solution, with its policy")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence: .png, .svg or .pdf")
+    return top, commands.choices
+
+
+def _fail(message: str, status: int = 2) -> int:
+    print("error:", " ".join(message.split()), file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    top, subparsers = parser()
+    args, extra = top.parse_known_args(argv)
+    if extra:
+        sub = subparsers[args.command]
+        nearest = difflib.get_close_matches(extra[0], list(sub._option_string_actions), n=1)
+        sub.error(f"unknown argument {extra[0]!r}" + "".join(f"; did you mean {flag}?" for flag in nearest))
+    try:
+        from safe_acrobot.scripts import commands
+
+        with contextlib.redirect_stdout(sys.stderr):  # an env that prints must not break the JSON
+            outcome = getattr(commands, args.command)(args)
+    except KeyboardInterrupt as stop:
+        number, message = stop.args or (signal.SIGINT, "Stopped.")
+        print(message, file=sys.stderr)
+        return 128 + int(number)
+    except (ValueError, gymnasium.error.Error) as error:
+        return _fail(str(error))
+    except MemoryError as error:
+        return _fail(f"out of memory: {error}", 1)
+    except OSError as error:
+        if error.errno in MACHINE_FAULTS:
+            return _fail(f"{error.strerror}. What was saved is whole: make room, then resume.", 1)
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    print(outcome.text, file=sys.stderr if args.json else sys.stdout)
+    if args.json:
+        from safe_acrobot.agents.storage import plain
+
+        print(json.dumps(plain(outcome.data), allow_nan=False))
+    return 0 if outcome.met else 3

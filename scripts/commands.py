@@ -1,0 +1,216 @@
+"""What each command does. Each imports what it needs, so that mistakes are caught before torch loads."""
+
+import contextlib
+import shlex
+from argparse import Namespace
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from safe_acrobot.agents.settings import check_positive
+from safe_acrobot.agents.storage import atomic
+from safe_acrobot.scripts import comparison, envs
+from safe_acrobot.scripts.config import assignment, merged, read_toml, resolve
+from safe_acrobot.scripts.display import Display
+from safe_acrobot.scripts.folder import PLOT, RunFolder, check_unused
+
+MAX_CURVES = 8
+MAX_FRAMES = 2000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    data: dict[str, Any]  # for --json
+    text: str
+    met: bool = True
+
+
+def _concluded(report: dict[str, Any], env: str) -> Outcome:
+    path = Path(report["run"])
+    run = shlex.quote(str(path)) + (f" --env {shlex.quote(env)}" if envs.named_module(env) else "")
+    steps = [
+        f"safe-acrobot render {run} --out policy.gif",
+        f"safe-acrobot evaluate {run}",
+        f"tensorboard --logdir {shlex.quote(str(path.parent))}",
+    ]
+    if not report["feasible"]:
+        steps[0] = (
+            f"safe-acrobot train --config {shlex.quote(str(path / 'settings.toml'))} --steps {3 * report['steps']}"
+        )
+    text = "\n  ".join([f"{report['summary']}\nThe curves are in {path / PLOT}. Next:", *steps])
+    return Outcome(report, text, report["feasible"])
+
+
+def train(args: Namespace) -> Outcome:
+    flags = {
+        name: getattr(args, name)
+        for name in ("env", "preset", "algo", "dual", "limits", "steps", "seed", "out")
+    }
+    given = merged(
+        read_toml(args.config) if args.config else {},
+        {name: value for name, value in flags.items() if value is not None},
+        *map(assignment, args.set),
+    )
+    out = Path(str(given.pop("out"))) if "out" in given else None
+    config = resolve(given)
+    if out:
+        check_unused(out)
+    envs.check_costs(config)
+    from safe_acrobot.scripts import training
+
+    return _concluded(training.start(config, out), config.env)
+
+
+def _opened(args: Namespace) -> RunFolder:
+    run = RunFolder(args.dir)
+    run.check_consent(args.env)
+    return run
+
+
+def resume(args: Namespace) -> Outcome:
+    run = _opened(args)
+    from safe_acrobot.scripts import training
+
+    return _concluded(training.resume(run), run.config.env)
+
+
+def evaluate(args: Namespace) -> Outcome:
+    run = _opened(args)
+    config, steps = run.config, run.report()["steps"]
+    episodes = config.episodes if args.episodes is None else args.episodes
+    check_positive(episodes=episodes)
+    import torch
+
+    from safe_acrobot import agents
+
+    torch.set_num_threads(config.threads)
+    policy = agents.load_policy(run.path)
+    with contextlib.closing(envs.make_for_evaluation(config, episodes)) as env:
+        report = agents.evaluate(
+            policy, env, episodes, config.cost_limits, args.seed, cost_key=config.cost_key
+        )
+    return Outcome({**report.to_dict(), "steps": steps, "run": str(run.path)}, str(report), report.feasible)
+
+
+def render(args: Namespace) -> Outcome:
+    run = _opened(args)
+    if args.out.suffix.lower() != ".gif":
+        raise ValueError(f"--out must end in .gif, found {args.out.name!r}")
+    if not 1 <= args.steps <= MAX_FRAMES:
+        raise ValueError(f"--steps must be from 1 to {MAX_FRAMES}, found {args.steps}")
+    from PIL import Image
+
+    from safe_acrobot.agents import load_policy
+
+    policy = load_policy(run.path)
+    policy.set_random_seed(args.seed)
+    with envs.make_single(run.config) as env:
+        if "rgb_array" not in env.metadata.get("render_modes", ()):
+            raise ValueError(f'{run.config.env} has no "rgb_array" render mode')
+    budgets = isinstance(run.config.limits, list) and envs.is_native(run.config)
+    with envs.make_single(
+        run.config, render_mode="rgb_array", **{"cost_limits": run.config.limits} if budgets else {}
+    ) as env:
+        frames, state, ended, (observation, _) = list[Image.Image](), None, False, env.reset(seed=args.seed)
+        while not ended and len(frames) < args.steps:
+            action, state = policy.predict(observation, state)
+            observation, _, terminated, truncated, _ = env.step(action[()])
+            frames.append(Image.fromarray(env.render()).quantize(32, Image.Quantize.FASTOCTREE))  # type: ignore[arg-type]
+            ended = terminated or truncated
+        duration = max(20, 1000 // env.metadata.get("render_fps", 30))
+    with atomic(args.out) as partial:
+        frames[0].save(partial, "GIF", save_all=True, append_images=frames[1:], duration=duration, loop=0)
+    return Outcome({"out": str(args.out), "frames": len(frames)}, f"Wrote {len(frames)} frames to {args.out}")
+
+
+def sweep(args: Namespace) -> Outcome:
+    from safe_acrobot.scripts.sweep import sweep as run_all
+    from safe_acrobot.scripts.sweep_plan import plan
+
+    check_positive(workers=args.workers)
+    runs = plan(args.file, merged(*map(assignment, args.set)))
+    if args.dry_run:
+        listed = [{"run": run.name, "setting": run.label, "seed": run.config.seed} for run in runs]
+        return Outcome({"runs": listed}, "\n".join([*(run.name for run in runs), f"{len(runs):,} runs"]))
+    if args.out is None:
+        raise ValueError("sweep needs --out DIR, unless it is a --dry-run")
+    envs.check_some(run.config for run in runs)
+    table, failures = run_all(runs, args.out, args.workers, args.scheduler)
+    met = any(row["feasible"] for row in table)
+    lines = [comparison.as_text(table), f"This table is in {args.out / 'results.csv'}."]
+    lines += [f"{len(failures)} of the runs failed; the same command tries them again."] * bool(failures)
+    lines += ["No setting was shown to meet its limits on every seed."] * (not met)
+    return Outcome({"table": table, "failures": failures}, "\n".join(lines), met and not failures)
+
+
+def plot(args: Namespace) -> Outcome:
+    from safe_acrobot.scripts import plots
+
+    plots.check_format(args.out)
+    pairs = comparison.ranked(comparison.gather(args.dirs))
+    curves = [
+        plots.Curves(s.label, list(filter(None, (run.progress() for run in s.runs))))
+        for s, _ in pairs[:MAX_CURVES]
+    ]
+    if not any(group.seeds for group in curves):
+        raise ValueError("there is nothing to plot: no run has finished a round yet")
+    plots.draw(curves, args.out)
+    returns = [[run.report()["mean_return"] for run in setting.runs if run.finished] for setting, _ in pairs]
+    table = [row for _, row in pairs]
+    for row, own in zip(table[1:], returns[1:], strict=True):
+        if own and returns[0]:
+            row |= zip(
+                ("vs_first", "vs_first_low", "vs_first_high"),
+                comparison.interval(own, returns[0]),
+                strict=True,
+            )
+    cut = f", with the first {MAX_CURVES} of {len(pairs)} settings" * (len(pairs) > MAX_CURVES)
+    text = f"{comparison.as_text(table)}\nIntervals are 95%, by bootstrap over seeds. Wrote {args.out}{cut}."
+    return Outcome({"table": table, "out": str(args.out)}, text)
+
+
+def solve(args: Namespace) -> Outcome:
+    from safe_acrobot.agents import exact
+    from safe_acrobot.scripts import npz
+
+    check_positive(max_gb=args.max_gb)
+    if args.plot:
+        from safe_acrobot.scripts import plots
+
+        plots.check_format(args.plot)
+    if args.out and args.out.resolve() == args.file.resolve():
+        raise ValueError("--out names the problem's own file, which it would overwrite")
+    problem, verdict = npz.read_problem(args.file, args.max_gb * 1e9), None
+    with Display("solving", None) as display:
+
+        def show(iteration: int, gap: float, violation: float) -> None:
+            display.update(
+                iteration, [f"iteration {iteration:,}", f"gap {gap:.3g}", f"violation {violation:.3g}"]
+            )
+
+        try:
+            choices = args.epsilon, args.method, args.optimizer, args.schedule
+            solution = exact.solve(problem, *choices, max_iterations=args.max_iterations, progress=show)
+        except exact.ConvergenceError as error:
+            if error.solution is None:
+                raise ValueError(str(error)) from None
+            solution, verdict = error.solution, f"NOT solved: {error}"
+    if args.out:
+        npz.write_solution(args.out, solution)
+    if args.plot:
+        plots.draw_convergence(solution.history, args.epsilon, args.plot)
+    data = {name: value for name, value in vars(solution).items() if name not in ("policy", "history")}
+    lines = [
+        f"Value {solution.value:.8g}, proven within {solution.gap:.3g} of the optimum, after {solution.iterations:,} iterations."
+    ]
+    for k, (cost, limit, multiplier) in enumerate(
+        zip(solution.costs, problem.limits, solution.multipliers, strict=True)
+    ):
+        lines.append(f"  cost {k}: {cost:.8g}, limit {limit:.8g}, multiplier {multiplier:.5g}")
+    lines.append(
+        verdict
+        or f"The limits are met to within {args.epsilon:g}; the summed violation is {solution.violation:.3g}."
+    )
+    return Outcome(
+        {**data, "limits": problem.limits, "converged": not verdict}, "\n".join(lines), not verdict
+    )

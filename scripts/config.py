@@ -1,0 +1,162 @@
+"""A run's settings: a preset, then a TOML file, then flags. They are checked before any work starts."""
+
+import codecs
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import tomli_w
+from pydantic import BeforeValidator, Field, model_validator
+
+from safe_acrobot.agents.settings import (
+    MAX_EPISODES,
+    ARCPOSettings,
+    Auto,
+    LearnerSettings,
+    NotNegative,
+    Positive,
+    Whole,
+    check_choice,
+)
+from safe_acrobot.wrappers.costs import as_limits
+
+MAX_CONFIG_BYTES = 1_000_000
+MAX_ENVS = 65_536
+MAX_ROLLOUT = 20_000_000
+PRESETS = "quick", "best", "paper"
+ALGORITHMS = "arcpo", "ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"
+SHARED_WITH_SB3 = "gamma", "gae_lambda", "n_steps", "learning_rate"
+SET_BY_THE_RUN = "policy", "env", "seed", "verbose", "tensorboard_log", "_init_setup_model"
+
+
+def _limits(value: Any) -> Any:
+    if value == "auto":
+        return value
+    given = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
+    if any(isinstance(limit, bool | str) for limit in given):
+        raise ValueError("input should be numbers, one for each cost")
+    numbers = as_limits(value).tolist()
+    return dict(zip(value, numbers, strict=True)) if isinstance(value, dict) else numbers
+
+
+Layers = Annotated[list[Annotated[Whole, Field(ge=1, le=4096)]], Field(max_length=8)]
+
+
+class RunConfig(ARCPOSettings):
+    """The manual's settings page explains each."""
+
+    env: str = "SafeAcrobot-v0"
+    preset: str = "quick"
+    algo: str = "arcpo"
+    limits: Annotated[list[float] | dict[str, float] | Auto, BeforeValidator(_limits)] = "auto"
+    cost_key: str | list[str] = "cost"
+    steps: Annotated[Whole, Field(ge=1, le=10**12)] = 300_000
+    seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
+    num_envs: Annotated[Whole, Field(ge=1, le=MAX_ENVS)] | Auto = "auto"
+    episodes: Annotated[Whole, Field(ge=2, le=MAX_EPISODES)] = 1000
+    hidden: Layers | Auto = "auto"
+    critic_hidden: Layers | Auto = "auto"
+    activation: Literal["tanh", "relu", "auto"] = "auto"
+    init_gain: Positive = 1.0
+    vec_normalize: bool = False
+    threads: Annotated[Whole, Field(ge=1, le=256)] = 1
+    checkpoint_seconds: NotNegative = 5.0
+    env_kwargs: dict[str, Any] = {}
+    algo_kwargs: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        check_choice("algo", self.algo, ALGORITHMS)
+        if self.algo == "arcpo" and self.algo_kwargs:
+            raise ValueError("algo_kwargs is for SB3's algorithms; arcpo's settings are top-level keys")
+        if taken := [name for name in SET_BY_THE_RUN if name in self.algo_kwargs]:
+            raise ValueError(f"algo_kwargs cannot hold {taken[0]}, which the run sets itself")
+        steps = self.algo_kwargs.get("n_steps", self.n_steps)
+        if isinstance(steps, int) and steps * (1 if self.num_envs == "auto" else self.num_envs) > MAX_ROLLOUT:
+            raise ValueError(
+                f"n_steps times num_envs is past the limit of {MAX_ROLLOUT:,} steps in a rollout"
+            )
+        return self
+
+    @property
+    def cost_limits(self) -> list[float] | dict[str, float] | None:
+        """None for the env's own."""
+        return None if self.limits == "auto" else self.limits
+
+    def values(self) -> dict[str, Any]:
+        """A config that repeats the run, with the run's own keys first."""
+        values = self.model_dump(exclude=None if self.algo == "arcpo" else set(LearnerSettings.model_fields))
+        return {name: values[name] for name in sorted(values, key=ARCPOSettings.model_fields.__contains__)}
+
+    def toml(self) -> str:
+        return tomli_w.dumps(self.values())
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """In UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ending."""
+    with open(path, "rb") as file:
+        data = file.read(MAX_CONFIG_BYTES + 1)
+    if len(data) > MAX_CONFIG_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_CONFIG_BYTES:,} bytes for a config")
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
+    try:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            text = data.decode("cp1252")  # what Windows editors call ANSI
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+
+
+def assignment(text: str) -> dict[str, Any]:
+    """`--set`'s NAME=VALUE. A value that is not TOML is text, and `a.b=1` sets a key of a table."""
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise ValueError(f"--set takes NAME=VALUE, found {text!r}")
+    try:
+        parsed = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+    except (ValueError, RecursionError):
+        parsed = value
+    return nested(name, parsed)
+
+
+def nested(name: str, value: Any) -> dict[str, Any]:
+    head, dot, rest = name.partition(".")
+    return {head: nested(rest, value) if dot else value}
+
+
+def merged(*layers: dict[str, Any]) -> dict[str, Any]:
+    """Later layers win, key by key within tables."""
+    result: dict[str, Any] = {}
+    for layer in layers:
+        for name, value in layer.items():
+            both = isinstance(value, dict) and isinstance(result.get(name), dict)
+            result[name] = merged(result[name], value) if both else value
+    return result
+
+
+def resolve(given: dict[str, Any]) -> RunConfig:
+    """`given`, over its preset. A preset has a table for any env, and tables for ARCPO on particular ones."""
+    preset, algo = given.get("preset", "quick"), given.get("algo", "arcpo")
+    check_choice("preset", preset, PRESETS)
+    check_choice("algo", algo, ALGORITHMS)
+    tables = tomllib.loads((resources.files(__package__) / "presets" / f"{preset}.toml").read_text("utf-8"))
+    env = str(given.get("env", "SafeAcrobot-v0")).removeprefix("safe_acrobot:")
+    layers = [tables["any"]]
+    if env in tables:
+        layers += [tables["acrobot"], tables[env]] if algo == "arcpo" else [tables["acrobot-sb3"]]
+    if algo != "arcpo":
+        given = dict(given)
+        for name in [name for name in given if name in LearnerSettings.model_fields]:
+            if name not in SHARED_WITH_SB3:
+                raise ValueError(f"{name} is a setting of arcpo; {algo}'s own go in algo_kwargs")
+            LearnerSettings.checked({name: given[name]})
+            given = merged({"algo_kwargs": {name: given.pop(name)}}, given)
+    return RunConfig.checked(merged(*layers, given))

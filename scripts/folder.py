@@ -1,0 +1,140 @@
+"""A run folder: its files, its format version and its lock."""
+
+import contextlib
+import csv
+import itertools
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+import safe_acrobot
+from safe_acrobot.agents.storage import (
+    FORMAT_VERSION,
+    POLICY_FILE,
+    StorageError,
+    check_version,
+    reading,
+    write_text,
+)
+from safe_acrobot.scripts.config import RunConfig, read_toml
+from safe_acrobot.scripts.envs import named_module
+
+MARK, SETTINGS, PROGRESS, EVENTS = "run.json", "settings.toml", "progress.csv", "events.out.tfevents.0"
+CHECKPOINT, PLOT, REPORT, LOCK = "checkpoint.safetensors", "plot.png", "report.json", ".lock"
+FILES = (
+    SETTINGS,
+    MARK,
+    PROGRESS,
+    EVENTS,
+    CHECKPOINT,
+    POLICY_FILE,
+    PLOT,
+    REPORT,
+)  # in the order they are written
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with reading(path):
+        return dict(json.loads(path.read_text("utf-8-sig")))
+
+
+def write_json(path: Path, data: dict[str, Any]) -> None:
+    write_text(path, json.dumps(data, indent=1, allow_nan=False) + "\n")
+
+
+def stamp() -> dict[str, Any]:
+    return {"format": FORMAT_VERSION, "written_by": f"safe-acrobot {safe_acrobot.__version__}"}
+
+
+@contextlib.contextmanager
+def locked(path: Path, patience: float = 0.5) -> Iterator[None]:
+    """The system frees the lock when its process dies, however it dies."""
+    if (path / LOCK).is_symlink():
+        raise StorageError(f"{path / LOCK} is a link, which could lead outside the folder: delete it")
+    try:
+        lock = filelock.FileLock(path / LOCK).acquire(patience)
+    except filelock.Timeout:
+        raise StorageError(f"another process is working in {path}") from None
+    with lock:
+        yield
+
+
+def check_unused(path: Path, leftovers: tuple[str, ...] = ()) -> None:
+    if (path / MARK).exists():
+        raise StorageError(
+            f"{path} already holds a run. Choose another --out, or: safe-acrobot resume {path}"
+        )
+    ours = {LOCK, *leftovers, *(f".{name}.partial" for name in (*FILES, "sweep.json"))}
+    if path.exists() and (not path.is_dir() or any(file.name not in ours for file in path.iterdir())):
+        raise StorageError(f"{path} exists and is not an empty folder: choose another --out")
+
+
+def fresh_path(config: RunConfig) -> Path:
+    """A new folder under `runs`, named by the time."""
+    name = f"{time.strftime('%Y%m%d-%H%M%S')}-{config.algo}-seed{config.seed}"
+    for number in itertools.count(1):
+        with contextlib.suppress(FileExistsError):
+            (path := Path("runs", name if number == 1 else f"{name}-{number}")).mkdir(parents=True)
+            break
+    return path
+
+
+class RunFolder:
+    """A run is finished when its report exists: that file is written last."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not (path / MARK).is_file():
+            raise StorageError(f"{path} is not a run folder: it has no {MARK}")
+        check_version(read_json(path / MARK).get("format"), path)
+        values = read_toml(path / SETTINGS)
+        with reading(path / SETTINGS):
+            self.config = RunConfig.checked(values)
+            if missing := {"env", "algo", "steps", "max_members", "algo_kwargs"} - values.keys():
+                raise ValueError(f"it lacks {', '.join(sorted(missing))}")
+
+    @classmethod
+    def create(cls, path: Path, config: RunConfig) -> "RunFolder":
+        """The caller holds the lock."""
+        write_text(path / SETTINGS, config.toml())
+        write_json(path / MARK, stamp())
+        return cls(path)
+
+    def check_consent(self, env: str | None) -> None:
+        """A folder may come from anyone, so it imports a module only if the user names that env too."""
+        if env not in (None, self.config.env):
+            raise ValueError(f"{self.path} was trained on {self.config.env!r}, not on {env!r}")
+        if env is None and (module := named_module(self.config.env)):
+            raise ValueError(
+                f"{self.path} needs the module {module!r}, and importing it runs its code. "
+                f"If you trust it, add: --env {self.config.env}"
+            )
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / REPORT).exists()
+
+    def report(self) -> dict[str, Any]:
+        if not self.finished:
+            raise StorageError(f"{self.path} is not finished: safe-acrobot resume {self.path}")
+        report = read_json(self.path / REPORT)
+        if missing := {"feasible", "mean_return", "mean_costs", "steps", "summary"} - report.keys():
+            raise StorageError(f"{self.path / REPORT} is damaged: it lacks {', '.join(sorted(missing))}")
+        return report
+
+    def progress(self) -> dict[str, np.ndarray]:
+        """The columns of progress.csv, less a last line that is still being written."""
+        if not (self.path / PROGRESS).exists():
+            return {}
+        with (
+            reading(self.path / PROGRESS),
+            open(self.path / PROGRESS, encoding="utf-8-sig", newline="") as file,
+        ):
+            header, *rows = [*csv.reader(line for line in file if line.endswith("\n"))] or [[]]
+            table = np.array([[float(cell or "nan") for cell in row] for row in rows if row])
+            return dict(zip(header, table.T, strict=True)) if len(table) else {}

@@ -1,0 +1,76 @@
+"""A sweep file, turned into a checked list of runs."""
+
+import hashlib
+import itertools
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from safe_acrobot.agents.settings import unknown_name
+from safe_acrobot.scripts.comparison import label_of
+from safe_acrobot.scripts.config import RunConfig, merged, nested, read_toml, resolve
+
+MAX_RUNS = 10_000
+SHIPPED = Path(__file__).parent / "sweeps"
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    name: str  # of its folder: it follows from the settings alone, so a sweep can be edited and started again
+    label: str
+    config: RunConfig
+
+
+def _axes(grid: Any, prefix: str = "") -> dict[str, list[Any]]:
+    if not isinstance(grid, dict):
+        raise ValueError("grid must be a table of lists, such as [grid] gamma = [0.98, 0.99]")
+    axes = {}
+    for key, values in grid.items():
+        if isinstance(values, dict):
+            axes |= _axes(values, f"{prefix}{key}.")
+        else:
+            axes[prefix + key] = _choices(f"grid.{prefix}{key}", values)
+    return axes
+
+
+def _choices(name: str, values: Any) -> list[Any]:
+    if not isinstance(values, list) or not values:
+        raise ValueError(f"{name} must be a list of at least one value, found {values!r}")
+    if len(set(map(repr, values))) < len(values):
+        raise ValueError(f"{name} lists a value twice")
+    return values
+
+
+def plan(path: Path, changes: dict[str, Any] | None = None) -> list[PlannedRun]:
+    """Every variant at every point of the grid, with every seed. A bare name finds a shipped sweep."""
+    shipped = SHIPPED / f"{path.stem}.toml"
+    base = merged(
+        read_toml(shipped if not path.is_file() and path.name == str(path) and shipped.exists() else path),
+        changes or {},
+    )
+    known = [*RunConfig.model_fields, "seeds", "grid", "variants"]
+    if unknown := [name for name in base if name not in known]:
+        raise ValueError(unknown_name(unknown[0], known))
+    seeds = _choices("seeds", base.pop("seeds", [base.get("seed", 0)]))
+    axes, variants = _axes(base.pop("grid", {})), base.pop("variants", {"": {}})
+    if not (isinstance(variants, dict) and variants and all(isinstance(v, dict) for v in variants.values())):
+        raise ValueError("variants must hold a table of settings for each name, such as [variants.baseline]")
+    if "seed" in axes or any("seed" in variant for variant in variants.values()):
+        raise ValueError("give seeds as seeds = [...], not in the grid or a variant")
+    if (count := len(seeds) * len(variants) * math.prod(map(len, axes.values()))) > MAX_RUNS:
+        raise ValueError(f"this sweep has {count:,} runs, past the limit of {MAX_RUNS:,}")
+
+    runs: dict[str, PlannedRun] = {}
+    for (title, variant), point in itertools.product(variants.items(), itertools.product(*axes.values())):
+        values = merged(base, variant, *map(nested, axes, point))
+        label = ", ".join(filter(None, [title, label_of(dict(zip(axes, point, strict=True)))])) or "base"
+        digest = hashlib.sha256(resolve({**values, "seed": 0}).toml().encode()).hexdigest()[:10]
+        for seed in seeds:
+            config = resolve({**values, "seed": seed})
+            name = f"{re.sub(r'[^A-Za-z0-9.=]+', '_', label)[:60].strip('._=')}-{digest}-seed{config.seed}"
+            if name in runs:
+                raise ValueError(f"the sweep lists the run {name} twice")
+            runs[name] = PlannedRun(name, label, config)
+    return list(runs.values())

@@ -1,0 +1,120 @@
+"""The model that a run's settings describe, with its duals, behind one face for every algorithm."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import stable_baselines3
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
+
+from safe_acrobot.agents import ARCPO, ARCPOCallback
+from safe_acrobot.agents.checkpoints import load_model_state, model_state
+from safe_acrobot.agents.settings import ARCPOSettings, DualSettings, unknown_name
+from safe_acrobot.scripts.config import RunConfig, merged
+from safe_acrobot.scripts.envs import make_vector
+from safe_acrobot.wrappers.stepper import as_vec_env
+
+OFF_POLICY = "sac", "td3", "ddpg", "dqn"
+
+
+def _policy_kwargs(config: RunConfig) -> dict[str, Any]:
+    arguments: dict[str, Any] = {}
+    if config.activation != "auto":
+        arguments["activation_fn"] = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[config.activation]
+    if (config.hidden, config.critic_hidden) != ("auto", "auto"):
+        actor = [64, 64] if config.hidden == "auto" else config.hidden
+        critic = actor if config.critic_hidden == "auto" else config.critic_hidden
+        critic_name = "qf" if config.algo in OFF_POLICY else "vf"
+        arguments["net_arch"] = critic if config.algo == "dqn" else {"pi": actor, critic_name: critic}
+    return arguments
+
+
+def _sb3_model(config: RunConfig, policy: str, env: Any) -> Any:
+    if config.algo == "trpo":
+        try:
+            from sb3_contrib import TRPO
+        except ImportError:
+            raise ValueError("--algo trpo needs sb3-contrib: pip install sb3-contrib") from None
+    algorithm = TRPO if config.algo == "trpo" else getattr(stable_baselines3, config.algo.upper())
+    arguments = merged({"policy_kwargs": _policy_kwargs(config), "device": "cpu"}, config.algo_kwargs)
+    known = list(inspect.signature(algorithm).parameters)
+    for name in arguments:
+        if name not in known:
+            raise ValueError(unknown_name(name, known, f"argument of {config.algo}"))
+    try:
+        # TD3 and DDPG explore only through added noise, and SB3 gives them none.
+        if deviation := arguments.pop("action_noise", 0.1 if config.algo in ("td3", "ddpg") else 0):
+            shape = env.action_space.shape
+            arguments["action_noise"] = NormalActionNoise(np.zeros(shape), np.full(shape, float(deviation)))
+        if isinstance(arguments.get("train_freq"), list):
+            arguments["train_freq"] = tuple(arguments["train_freq"])
+        return algorithm(policy, env, seed=config.seed, **arguments)
+    except (AssertionError, TypeError) as error:
+        raise ValueError(
+            f"{config.algo} cannot train on {config.env} with these settings: {error}"
+        ) from error
+
+
+class Trainee:
+    """`duals` is the object with `controller`, `latest` and `output_policy`."""
+
+    def __init__(self, config: RunConfig) -> None:
+        torch.set_num_threads(config.threads)
+        ours = config.algo == "arcpo"
+        env = as_vec_env(
+            make_vector(config, (8 if ours else 1) if config.num_envs == "auto" else config.num_envs)
+        )
+        env = env if ours else VecMonitor(env)
+        env = VecNormalize(env) if config.vec_normalize else env
+        space, limits = env.observation_space, config.cost_limits
+        policy = (
+            "MultiInputPolicy"
+            if isinstance(space, spaces.Dict)
+            else "CnnPolicy"
+            if is_image_space(space)
+            else "MlpPolicy"
+        )
+        self.model: Any
+        self.duals: ARCPO | ARCPOCallback
+        if ours:
+            arguments = {
+                "policy_kwargs": {**_policy_kwargs(config), "init_gain": config.init_gain},
+                "seed": config.seed,
+            }
+            try:
+                self.model = ARCPO(
+                    policy,
+                    env,
+                    limits,
+                    cost_key=config.cost_key,
+                    **arguments,
+                    **ARCPOSettings.taken_from(config),
+                )
+            except AssertionError as error:
+                raise ValueError(f"arcpo cannot train on {config.env}: {error}") from error
+            self.duals = self.model
+        else:
+            self.model = _sb3_model(config, policy, env)
+            self.duals = ARCPOCallback(limits, cost_key=config.cost_key, **DualSettings.taken_from(config))
+            self.duals.model = self.model
+
+    def learn(self, total_steps: int, callback: BaseCallback) -> None:
+        callbacks = callback if self.duals is self.model else [callback, self.duals]
+        if (left := total_steps - self.model.num_timesteps) > 0:
+            self.model.learn(left, callbacks, log_interval=None, reset_num_timesteps=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "duals": self.duals.state_dict(),
+            "model": None if self.duals is self.model else model_state(self.model),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.duals.load_state_dict(state["duals"])
+        if self.duals is not self.model:
+            load_model_state(self.model, state["model"])

@@ -1,0 +1,176 @@
+"""One run, from its settings or its last checkpoint to its report."""
+
+import contextlib
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from safe_acrobot.agents import LimitWarning, certify, charts
+from safe_acrobot.agents.storage import POLICY_FILE, load_state, plain, reading, save_state
+from safe_acrobot.scripts import folder as files
+from safe_acrobot.scripts.config import RunConfig
+from safe_acrobot.scripts.display import Display, round_lines
+from safe_acrobot.scripts.envs import make_for_evaluation
+from safe_acrobot.scripts.folder import RunFolder
+from safe_acrobot.scripts.logs import Logs
+from safe_acrobot.scripts.trainee import Trainee
+
+SUMMARY_TAGS = "return", "episode_length", "violation", "entropy", "temperature"
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended the run; the arguments are its number and what to tell the user."""
+
+
+class Recorder(BaseCallback):
+    """Between rollouts: logs each round, saves checkpoints, and stops if a signal asked for it."""
+
+    every_step = False
+
+    def __init__(
+        self, run: RunFolder, trainee: Trainee, logs: Logs, display: Display, seconds: float
+    ) -> None:
+        super().__init__()
+        self.run, self.trainee, self.logs, self.display = run, trainee, logs, display
+        self._began, self._signal = time.monotonic() - seconds, 0
+        self._logged = trainee.duals.latest
+        self._next_save = time.monotonic() + run.config.checkpoint_seconds
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._began
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        def note(number: int, _: Any) -> None:
+            if self._signal:  # asked twice: do not wait for the rollout
+                raise self._stopped()
+            self._signal = number
+
+        numbers = (
+            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        )
+        before = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def _stopped(self) -> Stopped:
+        return Stopped(self._signal, f"Stopped. To carry on: safe-acrobot resume {self.run.path}")
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        self._log_round()
+        if self._signal or time.monotonic() >= self._next_save:
+            self.save()
+
+    def _on_training_end(self) -> None:
+        self._log_round()
+
+    def _log_round(self) -> None:
+        model, latest, controller = (
+            self.trainee.model,
+            self.trainee.duals.latest,
+            self.trainee.duals.controller,
+        )
+        if latest is self._logged or controller is None:
+            return
+        self._logged, recorded = latest, self.logger.name_to_value
+        row = {"steps": model.num_timesteps, "seconds": round(self.seconds, 2)}
+        row |= {tag: latest.get(f"arcpo/{tag}", "") for tag in SUMMARY_TAGS}
+        row["kl"] = next(
+            (float(recorded[tag]) for tag in recorded if "kl" in tag and tag.startswith("train/")), ""
+        )
+        self.logs.add_row(row | {tag: value for tag, value in latest.items() if not tag.startswith("arcpo/")})
+        model.dump_logs()
+        self.display.update(model.num_timesteps, round_lines(latest, controller.names))
+
+    def save(self) -> None:
+        began = time.monotonic()
+        state = {"trainee": self.trainee.state_dict(), "logs": self.logs.lengths(), "seconds": self.seconds}
+        save_state(self.run.path / files.CHECKPOINT, "checkpoint", state)
+        wait = self.run.config.checkpoint_seconds
+        # A large replay buffer is saved less often, so that saving stays a small share of the time.
+        self._next_save = time.monotonic() + (wait and max(wait, 20 * (time.monotonic() - began)))
+        if self._signal:
+            raise self._stopped()
+
+
+def start(config: RunConfig, path: Path | None, quiet: bool = False) -> dict[str, Any]:
+    """Train in a new folder, and return the report."""
+    trainee = Trainee(config)
+    path = path or files.fresh_path(config)
+    path.mkdir(parents=True, exist_ok=True)
+    with files.locked(path):
+        files.check_unused(path)
+        return _finish(RunFolder.create(path, config), trainee, quiet)
+
+
+def resume(run: RunFolder, quiet: bool = False) -> dict[str, Any]:
+    with files.locked(run.path):
+        return _finish(run, Trainee(run.config), quiet)
+
+
+def _finish(run: RunFolder, trainee: Trainee, quiet: bool) -> dict[str, Any]:
+    config, checkpoint, lengths, seconds = run.config, run.path / files.CHECKPOINT, [0, 0], 0.0
+    with contextlib.closing(trainee.model.env):
+        if run.finished:
+            return {**run.report(), "run": str(run.path)}
+        if checkpoint.exists():
+            saved = load_state(checkpoint, "checkpoint")
+            with reading(checkpoint):
+                trainee.load_state_dict(saved["trainee"])
+                lengths, seconds = saved["logs"], saved["seconds"]
+        display = Display("training", config.steps, trainee.model.num_timesteps, quiet)
+        display.say(f"Training {config.algo} on {config.env} in {run.path}")
+        with contextlib.closing(Logs(run.path, lengths)) as logs, display, warnings.catch_warnings():
+            warnings.simplefilter("ignore", LimitWarning)  # the report says it better
+            if logs.is_new:
+                logs.add_summary(charts.text_block("run/settings", config.toml()))
+            trainee.model.set_logger(Logger(None, [logs]))
+            recorder = Recorder(run, trainee, logs, display, seconds)
+            with recorder.catching_signals():
+                trainee.learn(config.steps, recorder)
+                recorder.save()
+            seconds = recorder.seconds
+    display.say(f"Certifying the output policy on {config.episodes:,} fresh episodes")
+    return {**_conclude(run, trainee, seconds), "run": str(run.path)}
+
+
+def _conclude(run: RunFolder, trainee: Trainee, seconds: float) -> dict[str, Any]:
+    config, began = run.config, time.monotonic()
+    with contextlib.closing(make_for_evaluation(config, config.episodes)) as env:
+        # Seeded, so that a resume repeats this one test and is no second try at passing it.
+        policy, report = certify(
+            trainee.duals.output_policy,
+            env,
+            config.episodes,
+            config.cost_limits,
+            config.seed,
+            cost_key=config.cost_key,
+        )
+    timing = {
+        "training_seconds": round(seconds, 2),
+        "certificate_seconds": round(time.monotonic() - began, 2),
+    }
+    result = plain(
+        {**report.to_dict(), "steps": trainee.model.num_timesteps, **timing, "summary": str(report)}
+    )
+    policy.save(run.path / POLICY_FILE)
+
+    from safe_acrobot.scripts.plots import Curves, draw
+
+    draw([Curves(config.algo, [run.progress()])], run.path / files.PLOT, dpi=80)
+    files.write_json(run.path / files.REPORT, result)
+    return result
