@@ -127,7 +127,7 @@ class Actor:
         observations = self._normalized(observations)
         if self._network is not None:
             outputs, distribution = (
-                self._network.forward(self._network.prepare(observations))[0],
+                self._network.forward(self._network.prepare(observations), False)[0],
                 self._distribution,
             )
             actions = distribution.mode(outputs) if deterministic else distribution.sample(outputs, rng)

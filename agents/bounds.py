@@ -7,8 +7,8 @@ CONFIDENCE = 0.95
 
 
 def risk_per_limit(limits: np.ndarray) -> float:
-    """Bonferroni's share, so that the bounds hold jointly."""
-    return (1 - CONFIDENCE) / max(1, int(np.isfinite(limits).sum()))
+    """Bonferroni's share, so that the bounds hold jointly. A fifth is kept back: both bounds are approximate."""
+    return 0.8 * (1 - CONFIDENCE) / max(1, int(np.isfinite(limits).sum()))
 
 
 def upper_bounds(costs: np.ndarray, limits: np.ndarray, worst: np.ndarray | None = None) -> np.ndarray:

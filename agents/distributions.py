@@ -10,6 +10,8 @@ from gymnasium import spaces
 
 from safe_acrobot.agents import kernels
 
+BOX_PULL = 0.1
+
 
 def _row_sums(x: np.ndarray) -> np.ndarray:
     return x.dot(np.ones(x.shape[1], x.dtype))  # several times quicker than sum(1) on short rows
@@ -104,8 +106,14 @@ class Gaussian:
     def score(
         self, frozen: tuple[np.ndarray, np.ndarray], actions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        z = (actions - frozen[0]) * np.exp(-frozen[1])
-        return weights[:, None] * z * np.exp(-frozen[1]), weights.dot(z * z - 1)
+        """A mean outside the box is also drawn back: out there every action clips alike, and no cost moves it."""
+        precision = np.exp(-frozen[1])
+        z, outside = (
+            (actions - frozen[0]) * precision,
+            frozen[0] - self.for_env(frozen[0]).reshape(actions.shape),
+        )
+        pull = np.float32(BOX_PULL * np.abs(weights).mean() * outside * precision)
+        return (weights[:, None] * z - pull) * precision, weights.dot(z * z - 1)
 
     def fisher(
         self, frozen: tuple[np.ndarray, np.ndarray], change: np.ndarray, extra_change: np.ndarray

@@ -1,4 +1,4 @@
-"""Compiled loops for the work between matrix products."""
+"""Compiled loops for sampling, advantages, Adam and episode sums."""
 
 import math
 from typing import Any
@@ -6,53 +6,8 @@ from typing import Any
 import numba
 import numpy as np
 
-IDENTITY, TANH, RELU = range(3)
 f32 = np.float32
 compiled: Any = numba.njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
-
-
-def _tanh_fraction(depth: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lambert's continued fraction x / (1 + x² / (3 + x² / ...)) as two polynomials in x²."""
-    top, bottom = np.polynomial.Polynomial([1.0]), np.polynomial.Polynomial([2.0 * depth - 1])
-    for odd in range(2 * depth - 3, 0, -2):
-        top, bottom = bottom, odd * bottom + np.polynomial.Polynomial([0.0, 1.0]) * top
-    return f32(top.coef / bottom.coef[0]), f32(bottom.coef / bottom.coef[0])  # type: ignore[return-value]
-
-
-(_, P1, P2, P3, P4, P5), (_, Q1, Q2, Q3, Q4, Q5, Q6) = _tanh_fraction(12)
-
-
-@compiled
-def activate(z: np.ndarray, bias: np.ndarray, kind: int) -> None:
-    """z = activation(z + bias), in place. The tanh is good to 1e-6 and, unlike libm's, vectorises."""
-    one, edge = f32(1), f32(7.25)
-    for i in range(z.shape[0]):
-        for j in range(z.shape[1]):
-            z[i, j] += bias[j]
-    flat = z.reshape(-1)
-    if kind == TANH:
-        for i in range(len(flat)):
-            x = flat[i]
-            x = edge if x > edge else x
-            x = -edge if x < -edge else x
-            y = x * x
-            top = one + y * (P1 + y * (P2 + y * (P3 + y * (P4 + y * P5))))
-            flat[i] = x * top / (one + y * (Q1 + y * (Q2 + y * (Q3 + y * (Q4 + y * (Q5 + y * Q6))))))
-    elif kind == RELU:
-        for i in range(len(flat)):
-            flat[i] = f32(0) if flat[i] < 0 else flat[i]
-
-
-@compiled
-def times_slope(g: np.ndarray, h: np.ndarray, kind: int) -> None:
-    """g *= the activation's slope where its output was h."""
-    flat, outputs = g.reshape(-1), h.reshape(-1)
-    if kind == TANH:
-        for i in range(len(flat)):
-            flat[i] *= f32(1) - outputs[i] * outputs[i]
-    elif kind == RELU:
-        for i in range(len(flat)):
-            flat[i] = flat[i] if outputs[i] > 0 else f32(0)
 
 
 @compiled

@@ -73,10 +73,10 @@ class Learner:
         shaped = each @ np.float32(weights)
         shaped = (shaped - shaped.mean()) / (shaped.std() + np.float32(1e-30))
 
-        max_kl = annealed(s.max_kl, s.final_kl, progress)
+        max_kl = annealed(s.max_kl, s.max_kl * s.kl_decay, progress)
         acted = row(inputs, slice(size))
         kl = self.trust_region.step(acted, frozen, rollout.actions, shaped, max_kl, s, self.rng)
-        rate = annealed(s.learning_rate, s.final_learning_rate, progress)
+        rate = annealed(s.learning_rate, s.learning_rate * s.learning_rate_decay, progress)
         batch = int(np.clip(size // 32, 64, 512)) if s.critic_batch == "auto" else s.critic_batch
         loss = self.critic.fit(acted, each + values[:size], s.critic_epochs, batch, rate, self.rng)
         self._normalize(rollout.observations)

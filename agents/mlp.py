@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents import kernels
+from safe_acrobot.agents import kernels, layers
 
 INPUT_CLIP = 10.0
+Tape = tuple[np.ndarray, int]
+
+
+def _floats(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape != shape:
+        raise ValueError(f"the network expected an array of shape {shape}, found {array.shape}")
+    return np.ascontiguousarray(array, np.float32)
 
 
 class Mlp:
@@ -27,12 +34,14 @@ class Mlp:
         mean: np.ndarray | None = None,
         scale: np.ndarray | None = None,
     ) -> None:
-        self.parameters, self.sizes, self.activation = parameters, list(sizes), activation
-        self.one_hot, self.mean, self.scale = one_hot, mean, scale
-        if any(part is not None and part.shape != (sizes[0],) for part in (mean, scale)):
-            raise ValueError(f"the normaliser does not have {sizes[0]} inputs")
-        self._layers = self._split(parameters)
-        self._kinds = [activation] * (len(sizes) - 2) + [kernels.IDENTITY]
+        self.sizes, self.activation, self.one_hot = [int(size) for size in sizes], int(activation), one_hot
+        if len(self.sizes) < 2 or min(self.sizes) < 1:
+            raise ValueError(f"a network cannot have layers of {self.sizes}")
+        needed = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(self.sizes))
+        self.parameters, self._sizes = _floats(parameters, (needed,)), np.array(self.sizes)
+        self.mean, self.scale = (
+            None if part is None else _floats(part, (sizes[0],)) for part in (mean, scale)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Copies of the constructor's arguments."""
@@ -40,54 +49,28 @@ class Mlp:
         values = {name: getattr(self, name) for name in names}
         return {name: v.copy() if isinstance(v, np.ndarray) else v for name, v in values.items()}
 
-    def _split(self, flat: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        layers, at = [], 0
-        for inputs, outputs in itertools.pairwise(self.sizes):
-            middle = at + inputs * outputs
-            layers.append((flat[at:middle].reshape(outputs, inputs), flat[middle : middle + outputs]))
-            at = middle + outputs
-        if at != len(flat):
-            raise ValueError(f"layers of {self.sizes} need {at} parameters, found {len(flat)}")
-        return layers
-
     def prepare(self, observations: np.ndarray) -> np.ndarray:
         """A batch of observations as inputs for `forward`."""
         if self.one_hot:
             return observations.reshape(-1).astype(np.int64)
-        inputs = np.ascontiguousarray(observations, np.float32).reshape(-1, self.sizes[0])
+        inputs = np.ascontiguousarray(observations, np.float32).reshape(len(observations), self.sizes[0])
         return inputs if self.mean is None else kernels.normalized(inputs, self.mean, self.scale, INPUT_CLIP)
 
-    def forward(self, inputs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Outputs, and the tape that `backward` and `tangent` need."""
+    def forward(self, inputs: np.ndarray, taped: bool = True) -> tuple[np.ndarray, Tape]:
+        """Outputs, and if `taped` what `backward` and `tangent` need."""
         if self.one_hot:
             indices, inputs = inputs, np.zeros((len(inputs), self.sizes[0]), np.float32)
             inputs[np.arange(len(indices)), indices] = 1
-        tape = [inputs]
-        for (weight, bias), kind in zip(self._layers, self._kinds, strict=False):
-            inputs = inputs.dot(weight.T)
-            kernels.activate(inputs, bias, kind)
-            tape.append(inputs)
-        return inputs, tape
+        inputs = _floats(inputs, (len(inputs), self.sizes[0]))
+        outputs, tape = layers.forward(self.parameters, self._sizes, self.activation, inputs, taped)
+        return outputs, (tape, len(inputs) * taped)
 
-    def backward(self, tape: list[np.ndarray], slope: np.ndarray) -> np.ndarray:
+    def backward(self, tape: Tape, slope: np.ndarray) -> np.ndarray:
         """The gradient in the parameters, from the one in the outputs."""
-        gradient, ones = np.empty_like(self.parameters), np.ones(len(slope), np.float32)
-        for depth, (weight_gradient, bias_gradient) in reversed(list(enumerate(self._split(gradient)))):
-            np.dot(slope.T, tape[depth], out=weight_gradient)
-            np.dot(ones, slope, out=bias_gradient)
-            if depth:
-                slope = slope.dot(self._layers[depth][0])
-                kernels.times_slope(slope, tape[depth], self.activation)
-        return gradient
+        slope = _floats(slope, (tape[1], self.sizes[-1]))
+        return layers.backward(self.parameters, self._sizes, self.activation, tape[0], slope)
 
-    def tangent(self, tape: list[np.ndarray], direction: np.ndarray) -> np.ndarray:
+    def tangent(self, tape: Tape, direction: np.ndarray) -> np.ndarray:
         """How the outputs change as the parameters move along `direction`."""
-        change = tape[0]
-        for depth, (weight_change, bias_change) in enumerate(self._split(direction)):
-            own = tape[depth].dot(weight_change.T)
-            if depth:
-                own += change.dot(self._layers[depth][0].T)
-            kernels.activate(own, bias_change, kernels.IDENTITY)
-            kernels.times_slope(own, tape[depth + 1], self._kinds[depth])
-            change = own
-        return change
+        direction = _floats(direction, self.parameters.shape)
+        return layers.tangent(self.parameters, self._sizes, self.activation, *tape, direction)

@@ -10,7 +10,17 @@ from stable_baselines3.common.preprocessing import maybe_transpose
 
 from safe_acrobot.agents.actors import Actor, Blueprint, Memory
 from safe_acrobot.agents.describe import describe, rebuild
-from safe_acrobot.agents.storage import POLICY_FILE, PathLike, StorageError, load_state, reading, save_state
+from safe_acrobot.agents.storage import (
+    POLICY_FILE,
+    RUN_MARK,
+    PathLike,
+    StorageError,
+    check_version,
+    load_state,
+    read_json,
+    reading,
+    save_state,
+)
 from safe_acrobot.wrappers.adapter import row
 
 
@@ -127,6 +137,8 @@ def load_policy(path: PathLike, trusted: Sequence[type] = ()) -> OutputPolicy:
     """
     path = Path(path)
     if path.is_dir():
+        if (path / RUN_MARK).exists():
+            check_version(read_json(path / RUN_MARK).get("format"), path)
         if not (path / POLICY_FILE).exists():
             raise StorageError(
                 f"{path} has no {POLICY_FILE}. If it is an unfinished run: safe-acrobot resume {path}"

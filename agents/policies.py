@@ -10,10 +10,10 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
 from torch import nn
 
-from safe_acrobot.agents import kernels
+from safe_acrobot.agents import layers
 from safe_acrobot.agents.mlp import INPUT_CLIP, Mlp
 
-ACTIVATIONS: dict[type, int] = {nn.Tanh: kernels.TANH, nn.ReLU: kernels.RELU}
+ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 
 
 class NormalizingExtractor(FlattenExtractor):
@@ -44,6 +44,11 @@ class MlpPolicy(ActorCriticPolicy):
         self.value_net = nn.Linear(self.mlp_extractor.latent_dim_vf, heads)
         for parameter in self.mlp_extractor.parameters():
             parameter.data *= init_gain  # above 1, the first features are sharper
+        if isinstance(self.observation_space, spaces.Discrete):
+            # Torch expects every input to be of size 1, but here only one is: states would all look alike.
+            for body in self.mlp_extractor.policy_net, self.mlp_extractor.value_net:
+                for weight in list(body.parameters())[:1]:
+                    weight.data *= self.features_dim**0.5
         # A random critic's noise would drown the first rare rewards.
         for parameter in (*self.value_net.parameters(), *self.action_net.parameters()):
             nn.init.zeros_(parameter)
@@ -90,12 +95,12 @@ def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: 
     plain_box = isinstance(space, spaces.Box) and not (space.dtype == np.uint8 and len(space.shape) == 3)
     if not (plain_box or isinstance(space, spaces.Discrete)) or type(body) is not nn.Sequential:
         return None
-    layers = list(body)
-    linears: list[Any] = [*layers[::2], last]
-    kinds = {type(layer) for layer in layers[1::2]} or {nn.Tanh}
+    parts = list(body)
+    linears: list[Any] = [*parts[::2], last]
+    kinds = {type(layer) for layer in parts[1::2]} or {nn.Tanh}
     if (
         type(extractor) not in (FlattenExtractor, NormalizingExtractor)
-        or len(layers) % 2
+        or len(parts) % 2
         or any(type(layer) is not nn.Linear or layer.bias is None for layer in linears)
         or len(kinds) > 1
         or not kinds <= ACTIVATIONS.keys()
@@ -119,9 +124,10 @@ class TorchNetwork:
     def prepare(self, observations: Any) -> Any:
         return observations
 
-    def forward(self, inputs: Any) -> tuple[np.ndarray, torch.Tensor]:
+    def forward(self, inputs: Any, taped: bool = True) -> tuple[np.ndarray, Any]:
         extract: Callable[..., torch.Tensor] = super(ActorCriticPolicy, self._policy).extract_features
-        outputs = self._rest(extract(self._policy.obs_to_tensor(inputs)[0], self._extractor))
+        with torch.set_grad_enabled(taped):
+            outputs = self._rest(extract(self._policy.obs_to_tensor(inputs)[0], self._extractor))
         return outputs.detach().numpy(), outputs
 
     def _gradients(self, tape: torch.Tensor, slope: torch.Tensor, again: bool) -> Sequence[torch.Tensor]:

@@ -42,7 +42,7 @@ def collect(
     """Returns the rollout, the latest observations, and False if `on_step` stopped it early."""
     seen, history, cut_short, finals, going = [observations], [], [], [], True
     for t in range(steps):
-        outputs = actor.forward(actor.prepare(observations))[0]
+        outputs = actor.forward(actor.prepare(observations), False)[0]
         actions = distribution.sample(outputs, rng)
         step = stepper.step(distribution.for_env(actions))
         observations = step.observations

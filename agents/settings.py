@@ -76,7 +76,7 @@ class DualSettings(Settings):
     search_weight: Share | Auto = "auto"
     regularization: NotNegative = 1e-4
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
-    lead: NotNegative = 1.0
+    lead: NotNegative = 2.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45
     temperature: NotNegative = 0.1
@@ -101,12 +101,12 @@ class LearnerSettings(Settings):
     gae_lambda: Annotated[Number, Field(ge=0, le=1)] = 0.9
     n_steps: Count | Auto = "auto"
     max_kl: Positive = 0.03
-    final_kl: Positive = 0.005
+    kl_decay: Share = 0.2
     cg_steps: Annotated[Whole, Field(ge=1, le=1000)] = 10
     cg_damping: Positive = 0.01
     fisher_share: Share = 0.25
     learning_rate: Positive = 2e-3
-    final_learning_rate: Positive = 4e-4
+    learning_rate_decay: Share = 0.2
     critic_epochs: Annotated[Whole, Field(ge=1, le=1000)] = 2
     critic_batch: Count | Auto = "auto"
     normalize_observations: bool = True

@@ -17,7 +17,7 @@ import safetensors
 import safetensors.numpy
 
 FORMAT_VERSION = 1
-POLICY_FILE = "policy.safetensors"
+POLICY_FILE, RUN_MARK = "policy.safetensors", "run.json"
 PathLike = str | os.PathLike[str]
 
 
@@ -69,6 +69,11 @@ def reading(path: PathLike) -> Iterator[None]:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, AssertionError, RuntimeError) as error:
         raise StorageError(f"{path} is damaged or does not fit: {type(error).__name__}: {error}") from error
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    with reading(path):
+        return dict(json.loads(path.read_text("utf-8-sig")))
 
 
 def _packed(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -10,7 +10,7 @@ from safe_acrobot.agents.policies import Network
 from safe_acrobot.agents.settings import LearnerSettings
 from safe_acrobot.wrappers.adapter import row
 
-CHUNK = 512  # rows at a time: their activations stay in the processor's cache
+CHUNK = 2048  # rows at a time, which bounds the memory that activations take
 MIN_FISHER_ROWS = 1024
 
 
@@ -19,7 +19,7 @@ def chunks(size: int) -> list[slice]:
 
 
 def outputs_of(network: Network, inputs: Any, size: int) -> np.ndarray:
-    return np.concatenate([network.forward(row(inputs, part))[0] for part in chunks(size)])
+    return np.concatenate([network.forward(row(inputs, part), False)[0] for part in chunks(size)])
 
 
 def conjugate_gradient(

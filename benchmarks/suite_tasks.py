@@ -94,6 +94,6 @@ TASKS = {
     "Reference": Task("SafeAcrobotReference-v0", [50, 50], 2_000_000, 2000),
     "Tabular": Task(tabular, [0], 200_000, 5000, tabular_optimum),
     "CartPole": Task(cart_pole, [100], 300_000, 150),
-    "Pendulum": Task(pendulum, [30], 400_000, 300),
+    "Pendulum": Task(pendulum, [50], 300_000, 400),
     "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 300_000, 5000, frozen_lake_optimum),
 }

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.storage import check_version, reading
-from safe_acrobot.scripts.folder import MARK, RunFolder, read_json
+from safe_acrobot.agents.storage import check_version, read_json, reading
+from safe_acrobot.scripts.folder import MARK, RunFolder
 
 SWEEP_MARK = "sweep.json"
 RESAMPLES = 10_000

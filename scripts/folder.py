@@ -16,15 +16,17 @@ import safe_acrobot
 from safe_acrobot.agents.storage import (
     FORMAT_VERSION,
     POLICY_FILE,
+    RUN_MARK,
     StorageError,
     check_version,
+    read_json,
     reading,
     write_text,
 )
 from safe_acrobot.scripts.config import RunConfig, read_toml
 from safe_acrobot.scripts.envs import named_module
 
-MARK, SETTINGS, PROGRESS, EVENTS = "run.json", "settings.toml", "progress.csv", "events.out.tfevents.0"
+MARK, SETTINGS, PROGRESS, EVENTS = RUN_MARK, "settings.toml", "progress.csv", "events.out.tfevents.0"
 CHECKPOINT, PLOT, REPORT, LOCK = "checkpoint.safetensors", "plot.png", "report.json", ".lock"
 FILES = (
     SETTINGS,
@@ -36,11 +38,6 @@ FILES = (
     PLOT,
     REPORT,
 )  # in the order they are written
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    with reading(path):
-        return dict(json.loads(path.read_text("utf-8-sig")))
 
 
 def write_json(path: Path, data: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from safe_acrobot.agents.storage import atomic, check_version, write_text
+from safe_acrobot.agents.storage import atomic, check_version, read_json, write_text
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts import worker
 from safe_acrobot.scripts.comparison import SWEEP_MARK, as_csv, ranked, sweep_settings
@@ -70,7 +70,7 @@ def _on_cluster(paths: list[Path], client: Any) -> Outcomes:
 
 def _check_place(out: Path) -> None:
     if (out / SWEEP_MARK).exists():
-        check_version(files.read_json(out / SWEEP_MARK).get("format"), out)
+        check_version(read_json(out / SWEEP_MARK).get("format"), out)
     else:
         files.check_unused(out)
 

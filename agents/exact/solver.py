@@ -15,7 +15,7 @@ from safe_acrobot.agents.exact.solution import ConvergenceError, Proof, Solution
 from safe_acrobot.agents.settings import check_choice, check_positive
 
 COOLING = 3.0  # the adaptive schedule divides τ by this at each stage
-MAX_ITERATIONS = {"adaptive": 10**5, "pdo": 10**7, "theorem": 10**7}
+MAX_ITERATIONS = {"adaptive": 10**5, "pdo": 10**6, "theorem": 10**7}
 Progress = Callable[[int, float, float], None]
 
 

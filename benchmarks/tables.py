@@ -1,0 +1,35 @@
+"""The per-seed tables behind the manual's figures."""
+
+import csv
+import fcntl
+from pathlib import Path
+from typing import Any
+
+from safe_acrobot.scripts.comparison import as_csv
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def _value(text: str) -> Any:
+    try:
+        return {"True": True, "False": False}[text] if text in ("True", "False") else float(text or "nan")
+    except ValueError:
+        return text
+
+
+def read(name: str) -> list[dict[str, Any]]:
+    with open(DOCS / "data" / f"{name}.csv", encoding="utf-8") as file:
+        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def write(name: str, rows: list[dict[str, Any]], digits: int = 7) -> None:
+    (DOCS / "data" / f"{name}.csv").write_text(as_csv(rows, digits), encoding="utf-8")
+
+
+def record(name: str, row: dict[str, Any], keys: tuple[str, ...]) -> None:
+    """Replace the row with the same `keys`, or add it. Several processes may do so at once."""
+    with open(DOCS / "data" / f"{name}.csv", "a") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        rows = [old for old in read(name) if any(old[key] != row[key] for key in keys)]
+        write(name, sorted([*rows, row], key=lambda each: [each[key] for key in keys]))
+    print(row, flush=True)

@@ -1,0 +1,62 @@
+import configparser
+import doctest
+import os
+import re
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from toys import SMALL
+
+from safe_acrobot import env, vector_env
+
+ROOT = Path(__file__).parent.parent
+FLOORS = "safe_acrobot", "wrappers", "agents", "scripts"
+
+
+def test_setup_cfg_lists_every_package():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    found = {
+        ".".join(path.parent.relative_to(ROOT).parts)
+        for floor in FLOORS
+        for path in (ROOT / floor).rglob("__init__.py")
+    }
+    assert {name.removeprefix("safe_acrobot.") for name in config["options"]["packages"].split()} == found
+
+
+def test_each_floor_imports_only_from_those_above_it():
+    for level, floor in enumerate(FLOORS):
+        text = "".join(path.read_text() for path in (ROOT / floor).rglob("*.py"))
+        assert not set(re.findall(r"(?:from|import) safe_acrobot\.(\w+)", text)) & set(FLOORS[level + 1 :])
+
+
+@pytest.mark.parametrize("module", [env, vector_env])
+def test_the_docstring_examples_run(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
+    for name in FLOORS:
+        shutil.copytree(ROOT / name, Path("source", name), ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE", ".gitignore":
+        shutil.copy(ROOT / name, "source")
+    git = ["git", "-C", "source", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for words in ["init", "-q"], ["add", "."], ["commit", "-qm", "Source"]:
+        subprocess.run([*git, *words], check=True)
+    pip, offline = [sys.executable, "-m", "pip", "-q"], ["--no-deps", "--no-index", "--no-build-isolation"]
+    subprocess.run([*pip, "wheel", *offline, f"git+{Path('source').resolve().as_uri()}"], check=True)
+    (wheel,) = Path().glob("*.whl")
+    assert {"safe_acrobot/py.typed", "safe_acrobot/scripts/sweeps/paper-search.toml"} <= set(
+        zipfile.ZipFile(wheel).namelist()
+    )
+    subprocess.run([*pip, "install", *offline, "--target", "site", wheel], check=True)
+    command = [sys.executable, "site/bin/safe-acrobot", "train", *SMALL, "--steps", "800", "--out", "run"]
+    subprocess.run(command, env={**os.environ, "PYTHONPATH": "site"}, check=True)
+    assert Path("run/report.json").exists() and list(
+        Path("site/safe_acrobot/agents/__pycache__").glob("layers*")
+    )
