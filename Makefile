@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.toml' | sort)
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
-PAPER := paper-search paper-figure paper-ablation
+PAPER := paper-search paper-search-pdo paper-figure paper-ablation
 
 .PHONY: train test lint bench suite exact returns paper figures docs
 
@@ -33,9 +33,11 @@ exact: $(LINKED)
 
 # Status 3 says that some limits were missed, which is a result like any other.
 returns: $(LINKED)
-	for name in quick best ppo off-policy; do \
+	for name in quick best; do \
 	  $(BIN)/safe-acrobot sweep benchmarks/$$name.toml --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
-	$(BIN)/python benchmarks/returns.py runs
+	$(BIN)/python benchmarks/presets.py runs
+	$(BIN)/python benchmarks/stock_ppo.py
+	$(BIN)/python benchmarks/off_policy.py
 
 paper: $(LINKED)
 	for name in $(PAPER); do \

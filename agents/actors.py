@@ -148,6 +148,7 @@ class Actor:
                 rng.random(len(actions)) < epsilon, rng.integers(space.n, size=len(actions)), actions
             )
         if self._state["noise"] is not None:
-            noise = rng.normal(*self._state["noise"], size=actions.shape) * (space.high - space.low) / 2
+            mean, deviation = self._state["noise"]
+            noise = rng.normal(mean, deviation, actions.shape) * (space.high - space.low) / 2
             return np.clip(actions + noise, space.low, space.high).astype(actions.dtype)
         return actions

@@ -113,7 +113,7 @@ class ARCPO(Constrained, BaseAlgorithm):
     def _rollout_steps(self) -> int:
         if self.settings.n_steps != "auto":
             return self.settings.n_steps
-        return max(16, -(-int(np.clip(self._total_timesteps // 300, 256, 16_000)) // self.n_envs))
+        return max(16, -(-int(np.clip(self._total_timesteps // 150, 256, 16_000)) // self.n_envs))
 
     def learn(
         self,
@@ -180,7 +180,11 @@ class ARCPO(Constrained, BaseAlgorithm):
 
             weights = np.array([1.0, *-controller.multipliers, controller.temperature])
             record = learner.update(
-                rollout, frozen, controller.centred(surprise), weights, self.num_timesteps / total
+                rollout,
+                frozen,
+                controller.centred(surprise),
+                weights,
+                controller.cooling(self.num_timesteps / total),
             )
             self._n_updates += 1
             for tag, value in record.items():

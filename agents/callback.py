@@ -61,6 +61,7 @@ class ARCPOCallback(Constrained, BaseCallback):
         self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._replay: ShapedReplay | None = None
         self._started = False
+        self._vf_coef: float | None = None  # the user's, while an update runs with less
 
     def _trained_model(self) -> BaseAlgorithm:
         if not hasattr(self, "model"):
@@ -74,7 +75,7 @@ class ARCPOCallback(Constrained, BaseCallback):
         self.cost_limits = limits_for(model.env, self.cost_limits)
         self._shaping = Shaping(model, self.cost_key, self.cost_limits)
         if isinstance(model, OffPolicyAlgorithm):
-            self._replay = ShapedReplay(model.replay_buffer, len(as_limits(self.cost_limits)))  # type: ignore[arg-type]
+            self._replay = ShapedReplay(model.replay_buffer, len(as_limits(self.cost_limits)))
         # SB3 makes a new array of observations when it resets the env.
         if self.controller is not None and model._last_obs is not getattr(self, "_left_at", None):
             self.controller.drop_unfinished_episodes()
@@ -110,6 +111,7 @@ class ARCPOCallback(Constrained, BaseCallback):
         ended = self._observe(self.controller)
         if self._replay is None:
             self._add_entropy(self.controller, model.rollout_buffer, ended)
+            self._restrain_critic(model)
         else:
             self._replay.commit()
             if model.num_timesteps <= model.learning_starts:  # random actions, not the policy's
@@ -122,7 +124,7 @@ class ARCPOCallback(Constrained, BaseCallback):
         controller.observe_entropy(-float(buffer.log_probs.mean()), buffer.log_probs.size)
         temperature, normalizer = controller.temperature, self.model.get_vec_normalize_env()
         if normalizer is not None and normalizer.norm_reward:
-            temperature /= np.sqrt(normalizer.ret_rms.var + normalizer.epsilon)
+            temperature /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
         bonus = controller.centred(-buffer.log_probs) * np.float32(temperature)
         no_values = np.zeros((len(bonus) + 1, bonus.shape[1], 1), np.float32)
         share = kernels.advantages(
@@ -132,7 +134,21 @@ class ARCPOCallback(Constrained, BaseCallback):
         buffer.advantages += share[..., 0]
         buffer.returns += share[..., 0]
 
+    def _restrain_critic(self, model: Any) -> None:
+        """PPO clips the actor's and the critic's gradients as one, and only the critic's grows with the penalty.
+
+        Left alone, a rising multiplier freezes the policy. Adam makes the critic's own steps much the same.
+        """
+        if hasattr(model, "clip_range") and model.normalize_advantage:
+            self._vf_coef = model.vf_coef
+            model.vf_coef /= max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
+
+    def _on_rollout_start(self) -> None:
+        if self._vf_coef is not None:
+            self.model.vf_coef, self._vf_coef = self._vf_coef, None  # type: ignore[attr-defined]
+
     def _on_training_end(self) -> None:
+        self._on_rollout_start()
         self._left_at = self.model._last_obs
         if self._replay is not None:
             self._replay.commit()

@@ -74,16 +74,12 @@ def certify(
     if size > 1:
         samples = [arena.play_member(policy, index, max(4, episodes // (2 * size))) for index in range(size)]
 
-        def chosen(doubt: float) -> np.ndarray:
-            worst = np.concatenate(samples)[:, 1:-1].max(0)
-            if np.shape(policy.worst_costs) == worst.shape:
-                worst = np.maximum(worst, policy.worst_costs)  # type: ignore[arg-type]
-            policy.worst_costs = worst
-            return choose(samples, arena.limits, worst, episodes, doubt)
+        def worst() -> np.ndarray:
+            return np.maximum(np.concatenate(samples)[:, 1:-1].max(0), policy.worst_of(len(arena.limits)))
 
-        policy = OutputPolicy(
-            policy.blueprint, policy.members, policy.weights, policy.worst_costs, policy.cost_discount
-        )
+        def chosen(doubt: float) -> np.ndarray:
+            return choose(samples, arena.limits, worst(), episodes, doubt)
+
         # Members that look best have often been lucky, so the later episodes go to them.
         for doubt in np.linspace(0, MEMBER_DOUBT, REMEASURES):
             for index, weight in enumerate(chosen(doubt)):
@@ -91,4 +87,5 @@ def certify(
                     count = max(4, round(weight * 1.5 * episodes / REMEASURES))
                     samples[index] = np.concatenate([samples[index], arena.play_member(policy, index, count)])
         policy = policy.reweighted(chosen(MEMBER_DOUBT))
+        policy.worst_costs = worst()
     return policy, arena.report(policy, episodes)

@@ -23,7 +23,7 @@ class Controller:
 
     _PLAIN_STATE = (
         *("multipliers", "temperature", "entropy", "mean_costs", "worst_costs", "episodes_seen", "names"),
-        *("_running", "_episodes", "_sums", "_steps", "_pace", "_excess", "_per_round", "_warned"),
+        *("_running", "_episodes", "_sums", "_steps", "_pace", "_excess", "_strain", "_per_round", "_warned"),
     )
 
     def __init__(
@@ -45,7 +45,7 @@ class Controller:
         self._sums = np.zeros((2, size + 1))
         self._steps = 0
         self._pace = self._per_round = 0.0  # a round's share of the run, and its number of episodes
-        self._excess = np.zeros(size)
+        self._excess, self._strain = np.zeros(size), np.zeros(size)
         self._warned = False
 
     def set_limits(self, limits: np.ndarray) -> None:
@@ -113,6 +113,10 @@ class Controller:
         """-log π less its running mean, so that the bonus pays neither to prolong an episode nor to end it."""
         return surprise - np.float32(self.entropy or 0.0)
 
+    def cooling(self, progress: float) -> float:
+        """How far annealing has come. It goes back while a limit stays broken: a cold policy cannot move."""
+        return progress * float(np.clip(1.2 - 4 * self._strain.max(), 0, 1))
+
     def round_is_over(self, total_steps: int) -> bool:
         steps = self.settings.round_steps
         enough = self._steps >= (min(total_steps // 200, 2000) if steps == "auto" else steps)
@@ -124,7 +128,7 @@ class Controller:
             return s.average_weight
         if s.schedule == "paper":
             return paper_weight(t, s.paper_scale, s.paper_horizon)
-        return max(paper_weight(t, horizon=t + 1), float(np.clip(20 * self._pace, 0.02, 0.5)))
+        return max(paper_weight(t, horizon=t + 1), float(np.clip(10 * self._pace, 0.01, 0.5)))
 
     def _parameters(self, t: int) -> Parameters:
         s, accelerated = self.settings, self.settings.dual == "arcpo"
@@ -135,7 +139,7 @@ class Controller:
         else:
             # Multipliers settle anywhere from 0.01 to 100, so their step grows with them.
             gain = SMALL_MULTIPLIER + self.dual.dual
-            step_size, search_weight = float(np.clip(30 * self._pace, 0.03, 0.5)), max(alpha, 0.5)
+            step_size, search_weight = float(np.clip(1.3 * np.sqrt(self._pace), 0.03, 0.5)), max(alpha, 0.5)
         return Parameters(
             step_size=gain * (step_size if s.step_size == "auto" else s.step_size),
             average_weight=alpha,
@@ -157,7 +161,7 @@ class Controller:
         """Steps 6 to 8 of Algorithm 2, for the policy that was just measured. Returns what to log."""
         s, episodes = self.settings, np.concatenate(self._episodes)
         costs, mean = episodes[:, 1:-1], episodes.mean(0)
-        self.scales.update(*(self._sums / self._steps), costs)
+        self.scales.update(self._sums[0] / self._steps, self._sums[1] / self._steps, costs)
         rate = max(0.1, 1 / self.dual.round)
         self._pace += rate * (self._steps / total_steps - self._pace)
         self._per_round += rate * (len(episodes) - self._per_round)
@@ -169,6 +173,7 @@ class Controller:
         if s.schedule == "scale-free":
             self._excess += min(1.0, len(episodes) / STEADY_EPISODES) * (aim / unit - self._excess)
             aim = np.clip(self._excess, -1, 1)
+            self._strain += 0.1 * (aim - self._strain)
 
         member = {**snapshot(), "round": self.dual.round}
         share = self.dual.update(aim)
@@ -181,7 +186,7 @@ class Controller:
 
         self.multipliers = self.dual.multipliers * (1.0 if s.schedule == "paper" else self.scales.multiplier)
         final = s.temperature / 10 if s.final_temperature == "auto" else s.final_temperature
-        self.temperature = annealed(s.temperature, final, steps / total_steps)
+        self.temperature = annealed(s.temperature, final, self.cooling(steps / total_steps))
         self.temperature *= self.scales.shaped_reward(self.multipliers)
         return self._record(mean, float(np.maximum(over, 0).sum()))
 

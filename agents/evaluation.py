@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ Act = Callable[[Any, Any, np.ndarray], tuple[np.ndarray, Any]]  # (observations,
 
 
 def check_episodes(episodes: int) -> None:
-    if not (isinstance(episodes, Integral) and 1 <= episodes <= MAX_EPISODES):
+    if not (isinstance(episodes, int | np.integer) and 1 <= episodes <= MAX_EPISODES):
         raise ValueError(f"episodes must be an integer from 1 to {MAX_EPISODES:,}, not {episodes!r}")
 
 
@@ -132,7 +131,7 @@ class Arena:
                 members.append(
                     MemberReport(policy.rounds[index], weight, int(count), float(mean[0]), mean[1:-1])
                 )
-        worst = policy.worst_costs if np.shape(policy.worst_costs) == self.limits.shape else None
+        worst = policy.worst_of(len(self.limits))
         return Report.of(
             np.concatenate(parts), self._stepper.reader.names, self.limits, worst, tuple(members)
         )

@@ -55,6 +55,11 @@ class OutputPolicy:
     def rounds(self) -> list[int]:
         return [member["round"] for member in self.members]
 
+    def worst_of(self, count: int) -> np.ndarray:
+        """`worst_costs`, or -inf if none were seen for an env with `count` costs."""
+        known = self.worst_costs
+        return known if known is not None and len(known) == count else np.full(count, -np.inf)
+
     def actor(self, index: int) -> Actor:
         if index not in self._actors:
             self._actors[index] = Actor(self.blueprint, self.members[index])

@@ -135,10 +135,10 @@ class TorchNetwork:
         found = iter(torch.autograd.grad(tape, free, slope, True, again, materialize_grads=True))
         return [next(found) if tensor.requires_grad else torch.zeros_like(tensor) for tensor in self._tensors]
 
-    def backward(self, tape: torch.Tensor, slope: np.ndarray) -> np.ndarray:
+    def backward(self, tape: Any, slope: np.ndarray) -> np.ndarray:
         return flattened(self._gradients(tape, torch.from_numpy(slope), again=False))
 
-    def tangent(self, tape: torch.Tensor, direction: np.ndarray) -> np.ndarray:
+    def tangent(self, tape: Any, direction: np.ndarray) -> np.ndarray:
         # The backward pass is linear in its slope, so differentiating it again gives the forward derivative.
         slope = torch.zeros_like(tape, requires_grad=True)
         gradient = torch.cat([part.flatten() for part in self._gradients(tape, slope, again=True)])

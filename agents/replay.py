@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.buffers import ReplayBuffer
 
 
 class ShapedReplay:
@@ -13,8 +12,8 @@ class ShapedReplay:
     class alone: n-step returns and Dict observations work as they do without it.
     """
 
-    def __init__(self, buffer: ReplayBuffer, size: int) -> None:
-        self.buffer: Any = buffer
+    def __init__(self, buffer: Any, size: int) -> None:
+        self.buffer = buffer
         if not hasattr(buffer, "costs"):
             if buffer.size():
                 raise ValueError(

@@ -76,7 +76,7 @@ class DualSettings(Settings):
     search_weight: Share | Auto = "auto"
     regularization: NotNegative = 1e-4
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
-    lead: NotNegative = 2.0
+    lead: NotNegative = 3.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45
     temperature: NotNegative = 0.1
@@ -98,12 +98,12 @@ class LearnerSettings(Settings):
     """Keywords of `ARCPO`'s TRPO learner."""
 
     gamma: Share = 0.99
-    gae_lambda: Annotated[Number, Field(ge=0, le=1)] = 0.9
+    gae_lambda: Annotated[Number, Field(ge=0, le=1)] = 0.8
     n_steps: Count | Auto = "auto"
     max_kl: Positive = 0.03
     kl_decay: Share = 0.2
     cg_steps: Annotated[Whole, Field(ge=1, le=1000)] = 10
-    cg_damping: Positive = 0.01
+    cg_damping: Positive = 0.03
     fisher_share: Share = 0.25
     learning_rate: Positive = 2e-3
     learning_rate_decay: Share = 0.2

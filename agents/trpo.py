@@ -53,7 +53,7 @@ class TrustRegion:
         parts = (
             self.actor.backward(self.actor.forward(row(inputs, p))[1], slope[p]) for p in chunks(len(actions))
         )
-        return np.concatenate([sum(parts), extra])  # type: ignore[list-item]
+        return np.concatenate([sum(parts), extra])
 
     def fisher_product(self, inputs: Any, size: int, damping: float) -> Callable[[np.ndarray], np.ndarray]:
         """v -> (F + damping) v: a tangent pass, the distribution's own Fisher matrix, a backward pass."""

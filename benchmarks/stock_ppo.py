@@ -11,7 +11,7 @@ from safe_acrobot.agents import ARCPOCallback, evaluate
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", type=int, nargs="*", default=[101, 102, 103, 104, 105])
+    parser.add_argument("seeds", type=int, nargs="*", default=[201, 202, 203, 204, 205])
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)  # the same numbers, sooner
     for seed in parser.parse_args().seeds:

@@ -61,11 +61,11 @@ class Task:
     episodes: int  # of the certificate
     optimum: Callable[[], float] | None = None
 
-    def make(self, reward_scale: float = 1.0, cost_scale: float = 1.0) -> Any:
+    def make(self, reward_scale: float = 1.0, cost_scale: float = 1.0, envs: int = 8) -> Any:
         if isinstance(self.env, str):
-            return ScaledVector(gym.make_vec(self.env, 32), reward_scale, cost_scale)
+            return ScaledVector(gym.make_vec(self.env, 4 * envs), reward_scale, cost_scale)
         make = self.env
-        return DummyVecEnv([lambda: Scaled(make(), reward_scale, cost_scale)] * 8)
+        return DummyVecEnv([lambda: Scaled(make(), reward_scale, cost_scale)] * envs)
 
 
 class _Scaling:
@@ -95,5 +95,5 @@ TASKS = {
     "Tabular": Task(tabular, [0], 200_000, 5000, tabular_optimum),
     "CartPole": Task(cart_pole, [100], 300_000, 150),
     "Pendulum": Task(pendulum, [50], 300_000, 400),
-    "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 300_000, 5000, frozen_lake_optimum),
+    "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 400_000, 8000, frozen_lake_optimum),
 }

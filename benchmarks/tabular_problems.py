@@ -6,13 +6,15 @@ from scipy import sparse
 from safe_acrobot.agents.exact import TabularCMDP
 
 
-def published() -> TabularCMDP:
+def published(gamma: float = 0.9) -> TabularCMDP:
     """From the experiments of Ding, Zhang, Başar and Jovanović (NeurIPS 2020). The optimum is 8.163863."""
     rng = np.random.RandomState(10)
     rows = rng.uniform(0, 1, (100, 20))
     rewards, utility = rng.uniform(0, 1, 100), rng.uniform(-1, 1, 100)
     rows /= rows.sum(1, keepdims=True)
-    return TabularCMDP(rows.reshape(20, 5, 20), rewards.reshape(20, 5), -utility.reshape(1, 20, 5), [0], 0.9)
+    return TabularCMDP(
+        rows.reshape(20, 5, 20), rewards.reshape(20, 5), -utility.reshape(1, 20, 5), [0], gamma
+    )
 
 
 def random_sparse(states: int, seed: int = 0, actions: int = 5, successors: int = 5) -> TabularCMDP:

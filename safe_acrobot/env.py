@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from safe_acrobot.rendering import Renderer
 
 
-class SafeAcrobotEnv(gym.Env[np.ndarray, int]):
+class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
     """Swing a two-link pendulum above a line, and keep two costs within their limits.
 
     ## Actions

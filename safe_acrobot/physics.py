@@ -230,7 +230,7 @@ def step_many(
 
 @numba.njit(cache=True)
 def first_invalid(actions: np.ndarray) -> int:
-    bad = False
+    bad = np.False_
     for i in range(len(actions)):
         bad |= np.uint64(actions[i]) > np.uint64(2)
     return int(np.argmax((actions < 0) | (actions > 2))) if bad else -1
@@ -239,4 +239,4 @@ def first_invalid(actions: np.ndarray) -> int:
 @numba.njit(cache=True)
 def restart(mask: np.ndarray, state: np.ndarray, streams: np.ndarray, observations: np.ndarray) -> None:
     for env in np.flatnonzero(mask):
-        draw_start(state, streams, env, observations)
+        draw_start(state, streams, int(env), observations)

@@ -89,7 +89,7 @@ def checked_state(state: Any, shape: tuple[int, ...]) -> np.ndarray:
         array = np.broadcast_to(array, shape)
     except (TypeError, ValueError):
         raise ValueError(f"a state is [θ1, θ2, θ̇1, θ̇2]: expected shape {shape}, found {state!r}") from None
-    if not (np.abs(array) <= (1e6, 1e6, *np.float32(MAX_SPEEDS))).all():
+    if not (np.abs(array) <= (1e6, 1e6, *np.array(MAX_SPEEDS, np.float32))).all():
         raise ValueError(f"a state needs finite angles and speeds within ±4π and ±9π, found {state!r}")
     return array
 

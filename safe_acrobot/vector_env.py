@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
@@ -58,9 +57,9 @@ class SafeAcrobotVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = None,
     ) -> None:
-        if not (isinstance(num_envs, Integral) and 1 <= num_envs <= MAX_ENVS):
+        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
             raise ValueError(f"num_envs must be an integer from 1 to {MAX_ENVS:,}, not {num_envs!r}")
-        if num_threads is not None and not (isinstance(num_threads, Integral) and num_threads >= 1):
+        if num_threads is not None and not (isinstance(num_threads, int | np.integer) and num_threads >= 1):
             raise ValueError(f"num_threads must be a positive integer or None, not {num_threads!r}")
         self.task = Task.checked(task, cost_limits, max_episode_steps, reward_height, render_mode)
         self.cost_limits = np.array(self.task.cost_limits)
@@ -125,7 +124,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
                 seed = range(seed, seed + n)
             if len(seed) != n:
                 raise ValueError(f"seed must be one integer or {n} of them, found {len(seed)}")
-            for env in np.flatnonzero(mask):
+            for env in np.flatnonzero(mask).tolist():
                 if seed[env] is not None:
                     self._streams[env] = _stream(seed[env])
         self._restart(mask, np.empty((n, 6), np.float32))

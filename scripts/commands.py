@@ -201,7 +201,8 @@ def solve(args: Namespace) -> Outcome:
         plots.draw_convergence(solution.history, args.epsilon, args.plot)
     data = {name: value for name, value in vars(solution).items() if name not in ("policy", "history")}
     lines = [
-        f"Value {solution.value:.8g}, proven within {solution.gap:.3g} of the optimum, after {solution.iterations:,} iterations."
+        f"Value {solution.value:.8g}, proven within {solution.gap:.3g} of the optimum, "
+        f"after {solution.iterations:,} iterations."
     ]
     for k, (cost, limit, multiplier) in enumerate(
         zip(solution.costs, problem.limits, solution.multipliers, strict=True)

@@ -19,8 +19,11 @@ RESAMPLES = 10_000
 
 def interval(values: Sequence[float], others: Sequence[float] | None = None) -> tuple[float, float, float]:
     """The mean, or the difference of means, and its 95% percentile-bootstrap interval; NaN for one seed."""
-    rng, samples = np.random.default_rng(0), [values] if others is None else [values, np.negative(others)]
-    mean = float(sum(np.mean(sample) for sample in samples))
+    rng, samples = (
+        np.random.default_rng(0),
+        [np.array(values)] + ([] if others is None else [-np.array(others)]),
+    )
+    mean = sum(float(sample.mean()) for sample in samples)
     if min(map(len, samples)) < 2:
         return mean, np.nan, np.nan
     means = sum(rng.choice(sample, (RESAMPLES, len(sample))).mean(1) for sample in samples)
@@ -77,7 +80,7 @@ def sweep_settings(path: Path) -> list[Setting]:
 
 def gather(paths: Sequence[Path]) -> list[Setting]:
     """From sweeps, runs, and folders of runs. Runs that differ only in their seed are one setting."""
-    settings, runs = [], []
+    settings, runs = list[Setting](), list[RunFolder]()
     for path in dict.fromkeys(paths):
         if (path / SWEEP_MARK).exists():
             found = sweep_settings(path)

@@ -2,7 +2,6 @@
 
 import codecs
 import tomllib
-from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -24,7 +23,8 @@ from safe_acrobot.wrappers.costs import as_limits
 MAX_CONFIG_BYTES = 1_000_000
 MAX_ENVS = 65_536
 MAX_ROLLOUT = 20_000_000
-PRESETS = "quick", "best", "paper"
+PRESETS = {"quick": ["quick"], "best": ["quick", "best"], "paper": ["paper"]}  # each is these files, in turn
+PRESET_FILES = Path(__file__).parent / "presets"
 ALGORITHMS = "arcpo", "ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"
 SHARED_WITH_SB3 = "gamma", "gae_lambda", "n_steps", "learning_rate"
 SET_BY_THE_RUN = "policy", "env", "seed", "verbose", "tensorboard_log", "_init_setup_model"
@@ -145,9 +145,9 @@ def merged(*layers: dict[str, Any]) -> dict[str, Any]:
 def resolve(given: dict[str, Any]) -> RunConfig:
     """`given`, over its preset. A preset has a table for any env, and tables for ARCPO on particular ones."""
     preset, algo = given.get("preset", "quick"), given.get("algo", "arcpo")
-    check_choice("preset", preset, PRESETS)
+    check_choice("preset", preset, tuple(PRESETS))
     check_choice("algo", algo, ALGORITHMS)
-    tables = tomllib.loads((resources.files(__package__) / "presets" / f"{preset}.toml").read_text("utf-8"))
+    tables = merged(*(read_toml(PRESET_FILES / f"{name}.toml") for name in PRESETS[preset]))
     env = str(given.get("env", "SafeAcrobot-v0")).removeprefix("safe_acrobot:")
     layers = [tables["any"]]
     if env in tables:

@@ -32,7 +32,8 @@ def make_single(config: RunConfig, **extra: Any) -> gym.Env:
 def is_native(config: RunConfig) -> bool:
     """Another env's vector form may lack the wrappers that add its cost, so only ours are used."""
     with make_single(config) as env:
-        return str(env.spec and env.spec.vector_entry_point).startswith("safe_acrobot.")
+        spec = env.spec
+    return str(spec and spec.vector_entry_point).startswith("safe_acrobot.")
 
 
 def make_vector(config: RunConfig, count: int) -> Any:

@@ -29,7 +29,8 @@ def _arrays(path: Path, max_bytes: float) -> dict[str, np.ndarray]:
                 )(file)
             if kind.hasobject:
                 raise ValueError(
-                    f"{name} is a pickle, which could run code. Save plain arrays; sparse transitions go in {', '.join(SPARSE)}"
+                    f"{name} is a pickle, which could run code. Save plain arrays; "
+                    f"sparse transitions go in {', '.join(SPARSE)}"
                 )
             if name not in NAMES:
                 raise ValueError(unknown_name(name, NAMES, "array"))

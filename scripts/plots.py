@@ -97,14 +97,14 @@ def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
     columns = ["return", *dict.fromkeys(column for column in found if column.startswith("cost/"))]
     across, down = min(3, len(columns)), -(-len(columns) // 3)
     with matplotlib.rc_context(PLAIN_TEXT):
-        figure, lines = Figure((4 * across, 3.2 * down + 0.3 + 0.08 * len(groups)), layout="constrained"), {}
+        figure = Figure((4 * across, 3.2 * down + 0.3 + 0.08 * len(groups)), layout="constrained")
+        lines: dict[str, Any] = {}
         for index, column in enumerate(columns):
             lines |= _panel(figure.add_subplot(down, across, index + 1), groups, column)
         if lines:
             width = max(1, across * 40 // (max(map(len, lines)) + 8))
-            figure.legend(
-                list(lines.values()), list(lines), loc="outside lower center", ncols=width, frameon=False
-            )
+            below: Any = "outside lower center"
+            figure.legend(list(lines.values()), list(lines), loc=below, ncols=width, frameon=False)
         save(figure, path, dpi)
 
 

@@ -26,7 +26,7 @@ class PlannedRun:
 def _axes(grid: Any, prefix: str = "") -> dict[str, list[Any]]:
     if not isinstance(grid, dict):
         raise ValueError("grid must be a table of lists, such as [grid] gamma = [0.98, 0.99]")
-    axes = {}
+    axes: dict[str, list[Any]] = {}
     for key, values in grid.items():
         if isinstance(values, dict):
             axes |= _axes(values, f"{prefix}{key}.")

@@ -82,7 +82,7 @@ class Trainee:
         self.model: Any
         self.duals: ARCPO | ARCPOCallback
         if ours:
-            arguments = {
+            arguments: dict[str, Any] = {
                 "policy_kwargs": {**_policy_kwargs(config), "init_gain": config.init_gain},
                 "seed": config.seed,
             }

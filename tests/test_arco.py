@@ -6,7 +6,7 @@ from scipy import optimize
 
 from safe_acrobot.agents.exact import minimize
 
-PROJECTION = lambda x: np.sum((x - [2, 1]) ** 2), lambda x: [x[0] + x[1] - 1, -x[0] - 5], [0, 0]  # noqa: E731
+PROJECTION = lambda x: np.sum((x - [2, 1]) ** 2), lambda x: [x[0] + x[1] - 1, -x[0] - 5], [0, 0]
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(alone):
         workers = []
         for disk in Path("first").resolve(), Path("second").resolve():
             disk.mkdir()
-            options = "--nthreads 1 --no-nanny --no-dashboard --host 127.0.0.1".split()
+            options = ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--host", "127.0.0.1"]
             command = [
                 sys.executable,
                 "-m",

@@ -132,7 +132,8 @@ class CostReader:
 
     def _read_rows(self, infos: Mapping[str, Any], rows: np.ndarray) -> np.ndarray:
         if self._plain:
-            batch, present = infos.get(self.keys[0]), infos.get("_" + self.keys[0], rows)
+            batch: Any = infos.get(self.keys[0])
+            present = infos.get("_" + self.keys[0], rows)
             whole = isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"
             if whole and batch.dtype.kind != self._kind:
                 self._check_kind(batch.dtype.kind)

@@ -197,7 +197,7 @@ def minimize(
             dual.restart(multipliers)
 
     kept = np.append(np.cumprod(1 - np.array(shares[:0:-1]))[::-1], 1)
-    weights = shares * kept
+    weights = np.array(shares) * kept
     points, weights = np.array(iterates)[weights > 0], weights[weights > 0] / weights.sum()
     floor = floor if pull == 0 else values[0] + multipliers @ values[1:]
     best = min((x, weights @ points), key=lambda point: _shortfall(problem.at(point), multipliers, floor))

@@ -22,6 +22,7 @@ class Dynamics:
         self.limits, self.rewards = problem.limits[self.limited], problem.rewards.T.copy()
         self.costs = problem.costs[self.limited].transpose(0, 2, 1).copy()
         self.shape = self.rewards.shape
+        self._flat_costs = self.costs.reshape(-1, self.rewards.size)
         self._rows = problem.rows[np.arange(self.rewards.size).reshape(self.shape[::-1]).T.ravel()]
         self.uniform = np.full(self.shape, 1 / self.shape[0])
         self.reward_range = float(np.ptp(self.rewards)) or 1.0
@@ -29,11 +30,11 @@ class Dynamics:
         self._krylov = sparse.issparse(self._rows) or len(self.start) > DIRECT_STATES
 
     def penalty(self, multipliers: np.ndarray) -> np.ndarray:
-        return np.tensordot(multipliers, self.costs, 1)
+        return multipliers.dot(self._flat_costs).reshape(self.shape)
 
     def totals(self, occupancy: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the costs of an occupancy measure."""
-        return float(np.vdot(occupancy, self.rewards)), np.tensordot(self.costs, occupancy, 2)
+        return float(np.vdot(occupancy, self.rewards)), self._flat_costs.dot(occupancy.ravel())
 
     def ahead(self, values: np.ndarray) -> np.ndarray:
         """γ E[V(s')] for each action and state."""

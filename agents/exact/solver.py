@@ -119,7 +119,7 @@ class _Rounds:
 
     def run(self, max_iterations: int, progress: Progress | None) -> Solution:
         dynamics, proof, dual, epsilon = self.dynamics, self.proof, self.dual, self.proof.epsilon
-        output, occupancy, next_proof = np.zeros(dynamics.shape), None, 1
+        output, occupancy, next_proof = np.zeros(dynamics.shape), None, 1.0
         span = dynamics.reward_range * self.horizon
         error, finest = span, epsilon * min(1.0, self.units.min(initial=1.0))
         for iteration in range(1, max_iterations + 1):

@@ -9,7 +9,7 @@ from scipy import sparse
 from safe_acrobot.agents.exact.problem import TabularCMDP
 
 
-class TabularEnv(gym.Env[int, int]):
+class TabularEnv(gym.Env[Any, Any]):
     """Each step terminates with probability 1 - γ, so plain episode sums have the discounted values as means."""
 
     def __init__(self, problem: TabularCMDP) -> None:
