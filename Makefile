@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.toml' | sort)
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
-PAPER := paper-search paper-search-pdo paper-figure paper-ablation
+PAPER := paper-search paper-search-pdo paper-figure paper-winners paper-ablation
 
 .PHONY: train test lint bench suite exact returns paper figures docs
 
@@ -47,6 +47,7 @@ paper: $(LINKED)
 figures: $(LINKED)
 	$(BIN)/python benchmarks/paper.py
 	$(BIN)/python benchmarks/exact_rates.py --redraw
+	$(BIN)/python benchmarks/manual.py
 
 docs: $(VENV)/.extra-docs
 	$(BIN)/mkdocs build --strict

@@ -1,6 +1,7 @@
 """Iterations against 1/ε: the paper's central claim, for tabular AR-CPO and for AR-CO."""
 
 import argparse
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from safe_acrobot.scripts import plots
 from safe_acrobot.scripts.comparison import as_text
 
 Counts = tuple[int, int]  # outer and inner iterations
+KINDS = "outer", "inner"
 CAP = 10**6
 GAMMA = 0.5  # at the published 0.9, the theorem's schedule needs millions of rounds for three decades
 # Project a point onto five half-spaces whose normals are nearly dependent, so the dual is flat in places.
@@ -82,24 +84,35 @@ def measure() -> None:
                 tables.record("exact-rates", row, ("problem", "method", "epsilon"))
 
 
-def draw() -> str:
-    figure, rows, slopes = Figure((9, 7), layout="constrained"), tables.read("exact-rates"), {}
-    for panel, (kind, problem) in enumerate((k, p) for k in ("outer", "inner") for p in ("tabular", "AR-CO")):
+def fitted(problem: str, method: str, kind: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """1/ε, the iterations, and the slope on log axes. A run of one round has no rate, and is left out of the fit."""
+    rows = [row for row in tables.read("exact-rates") if (row["problem"], row["method"]) == (problem, method)]
+    x, y, rounds = np.array([(1 / row["epsilon"], row[kind], row["outer"]) for row in rows]).T
+    return x, y, float(np.polyfit(np.log(x[rounds > 1]), np.log(y[rounds > 1]), 1)[0])
+
+
+def slopes() -> str:
+    lines = [
+        {
+            "problem": problem,
+            "method": method,
+            **{f"{kind} slope": fitted(problem, method, kind)[2] for kind in KINDS},
+        }
+        for problem, method in SERIES
+    ]
+    return as_text(lines, 2)
+
+
+def draw() -> None:
+    figure = Figure((9, 7), layout="constrained")
+    for panel, (kind, problem) in enumerate(itertools.product(KINDS, ("tabular", "AR-CO"))):
         axes = figure.add_subplot(2, 2, panel + 1, xscale="log", yscale="log", xlabel="1 / ε")
         axes.set_title(f"{problem}: {kind} iterations")
         for index, method in enumerate(("theorem", "default", "tuned PDO")):
-            own = [
-                (1 / r["epsilon"], r[kind]) for r in rows if (r["problem"], r["method"]) == (problem, method)
-            ]
-            x, y = np.array(own).T
-            slope = float(np.polyfit(np.log(x[y > 1]), np.log(y[y > 1]), 1)[0])  # one round has no rate
+            x, y, slope = fitted(problem, method, kind)
             axes.plot(x, y, label=f"{method}, slope {slope:.2f}", **plots.style(index))
-            slopes.setdefault((problem, method), {"problem": problem, "method": method})[f"{kind} slope"] = (
-                slope
-            )
         axes.legend(frameon=False)
     plots.save(figure, tables.DOCS / "images" / "exact-rates.png", dpi=90)
-    return as_text(list(slopes.values()), 2)
 
 
 if __name__ == "__main__":
@@ -108,4 +121,5 @@ if __name__ == "__main__":
     if not parser.parse_args().redraw:
         with threadpool_limits(1):
             measure()
-    print(draw())
+    draw()
+    print(slopes())

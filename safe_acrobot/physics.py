@@ -230,7 +230,7 @@ def step_many(
 
 @numba.njit(cache=True)
 def first_invalid(actions: np.ndarray) -> int:
-    bad = np.False_
+    bad: Any = False
     for i in range(len(actions)):
         bad |= np.uint64(actions[i]) > np.uint64(2)
     return int(np.argmax((actions < 0) | (actions > 2))) if bad else -1

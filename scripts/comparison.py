@@ -110,7 +110,13 @@ def gather(paths: Sequence[Path]) -> list[Setting]:
 def _cells(rows: list[dict[str, Any]], digits: int) -> list[list[str]]:
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return "" if np.isnan(value) else f"{value:.{digits}g}"
+            return (
+                ""
+                if np.isnan(value)
+                else f"{value:.0f}"
+                if 10**digits <= abs(value) < 1e15
+                else f"{value:.{digits}g}"
+            )
         return "" if value is None else str(value)
 
     columns = list(dict.fromkeys(name for row in rows for name in row))

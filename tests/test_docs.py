@@ -1,0 +1,89 @@
+"""Runs the manual's examples as they stand, but for fewer steps and episodes."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import manual
+import pytest
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+
+from safe_acrobot import agents, wrappers
+from safe_acrobot.agents import exact
+from safe_acrobot.agents.evaluation import Arena
+from safe_acrobot.scripts.config import RunConfig
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+EXAMPLE = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
+BRIEFLY = ["--set", "steps=1000", "--set", "episodes=8", "--set", "num_envs=4", "--set", "n_steps=64"]
+
+
+def run_line(cli, line):
+    program, *words = shlex.split(line, comments=True)
+    if program == "make":
+        subprocess.run(["make", "--dry-run", "-C", ROOT, *words], check=True, capture_output=True)
+    elif program == "tensorboard":
+        assert "arcpo/settings" in subprocess.check_output(
+            [sys.executable, "-m", "tensorboard.main", "--inspect", *words], text=True
+        )
+    else:
+        assert program == "safe-acrobot"
+        result = cli(
+            *words, *{"train": BRIEFLY, "sweep": BRIEFLY, "render": ["--steps", 3]}.get(words[0], [])
+        )
+        assert result.status in (0, 3) and "runs failed" not in result.out, result.err
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+def test_the_examples_run(page, cli, monkeypatch):
+    def cap(owner, name, most, position):
+        original = getattr(owner, name)
+
+        def capped(*arguments, **keywords):
+            arguments = [min(most, value) if at == position else value for at, value in enumerate(arguments)]
+            keywords |= {key: most for key in keywords if key == "total_timesteps"}
+            return original(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, name, capped)
+
+    cap(OnPolicyAlgorithm, "learn", 1000, 1), cap(agents.ARCPO, "learn", 1000, 1), cap(Arena, "_play", 4, 2)
+    names = {}
+    for language, code in EXAMPLE.findall(PAGES[page]):
+        if language == "python":
+            exec(code, names)
+        elif language == "toml":
+            Path(code.split()[1]).write_text(code)
+        else:
+            for line in code.splitlines():
+                run_line(cli, line)
+
+
+def test_every_public_name_and_setting_is_in_the_manual():
+    names = [*agents.__all__, *wrappers.__all__, *exact.__all__, *RunConfig.model_fields]
+    assert [name for name in names if not re.search(f"`{name}[`(]", PAGES["api.md"] + PAGES["runs.md"])] == []
+
+
+def test_the_results_are_those_of_the_committed_tables():
+    assert manual.filled(PAGES["results.md"]) == PAGES["results.md"]
+
+
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "mkdocs",
+            "build",
+            "--strict",
+            "-q",
+            "-f",
+            ROOT / "mkdocs.yml",
+            "-d",
+            tmp_path / "site",
+        ],
+        check=True,
+    )
+    assert (tmp_path / "site" / "guide" / "index.html").exists()
