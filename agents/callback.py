@@ -61,6 +61,7 @@ class ARCPOCallback(Constrained, BaseCallback):
         self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._replay: ShapedReplay | None = None
         self._started = False
+        self._left_at: tuple[Any, Any] = None, None
         self._vf_coef: float | None = None  # the user's, while an update runs with less
 
     def _trained_model(self) -> BaseAlgorithm:
@@ -73,12 +74,13 @@ class ARCPOCallback(Constrained, BaseCallback):
         if reason := _refusal(model, all_callbacks(self.locals.get("callback"))):
             raise ValueError(f"ARCPOCallback cannot be used here: {reason}")
         self.cost_limits = limits_for(model.env, self.cost_limits)
-        self._shaping = Shaping(model, self.cost_key, self.cost_limits)
+        # SB3 makes a new array of observations when it resets the env.
+        if model._last_obs is not self._left_at[0] or model.env is not self._left_at[1]:
+            self._shaping = Shaping(model, self.cost_key, self.cost_limits)
+            if self.controller is not None:
+                self.controller.drop_unfinished_episodes()
         if isinstance(model, OffPolicyAlgorithm):
             self._replay = ShapedReplay(model.replay_buffer, len(as_limits(self.cost_limits)))
-        # SB3 makes a new array of observations when it resets the env.
-        if self.controller is not None and model._last_obs is not getattr(self, "_left_at", None):
-            self.controller.drop_unfinished_episodes()
         self._steps, self._started = [], False
         self._apply_multipliers()
 
@@ -149,7 +151,7 @@ class ARCPOCallback(Constrained, BaseCallback):
 
     def _on_training_end(self) -> None:
         self._on_rollout_start()
-        self._left_at = self.model._last_obs
+        self._left_at = self.model._last_obs, self.model.env
         if self._replay is not None:
             self._replay.commit()
         if self.controller is not None:

@@ -101,7 +101,7 @@ class Controller:
             self._warned = True
             warnings.warn(
                 f"no episode has ended in {self._running[:, -2].sum():,.0f} steps. Limits are on whole "
-                "episodes, so the multipliers wait: give the env a TimeLimit.",
+                "episodes, so the multipliers wait: train for longer, or give the env a TimeLimit.",
                 stacklevel=2,
             )
 

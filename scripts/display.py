@@ -48,7 +48,8 @@ class Display:
             self._live.update(Group(self._bar, Text("\n".join(f"  {line}" for line in lines))))
         elif task.finished or time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
-            share = f" {task.percentage:.0f}%, {task.time_remaining or 0:.0f} s left" if task.total else ""
+            share = f" {task.percentage:.0f}%" * bool(task.total)
+            share += f", {task.time_remaining:.0f} s left" if task.time_remaining else ""
             self.say(" | ".join([self._title + share, *lines]))
 
 

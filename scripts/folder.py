@@ -61,12 +61,12 @@ def locked(path: Path, patience: float = 0.5) -> Iterator[None]:
         yield
 
 
-def check_unused(path: Path, leftovers: tuple[str, ...] = ()) -> None:
+def check_unused(path: Path) -> None:
     if (path / MARK).exists():
         raise StorageError(
             f"{path} already holds a run. Choose another --out, or: safe-acrobot resume {path}"
         )
-    ours = {LOCK, *leftovers, *(f".{name}.partial" for name in (*FILES, "sweep.json"))}
+    ours = {LOCK, *(f".{name}.partial" for name in (*FILES, "sweep.json"))}
     if path.exists() and (not path.is_dir() or any(file.name not in ours for file in path.iterdir())):
         raise StorageError(f"{path} exists and is not an empty folder: choose another --out")
 

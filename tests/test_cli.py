@@ -7,6 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toys import SMALL
@@ -197,6 +198,12 @@ def test_names_stay_text(cli):
     assert {f"cost/{name}" for name in names} <= set(EventAccumulator("run").Reload().Tags()["scalars"])
     assert cli("plot", "run", "--out", "a.svg").status == 0
     assert r"a/b $\nonsense$" in Path("a.svg").read_text() and "&lt;b&gt;" in Path("a.svg").read_text()
+
+
+def test_a_run_caps_its_threads(cli):
+    torch.set_num_threads(2)
+    cli(*TOY)
+    assert torch.get_num_threads() == 1
 
 
 def test_help_does_not_load_torch():
