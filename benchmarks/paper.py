@@ -43,7 +43,7 @@ def last_and_output(run: RunFolder) -> Row:
     trainee.load_state_dict(load_state(run.path / CHECKPOINT, "checkpoint")["trainee"])
     output = trainee.duals.output_policy
     for name, policy in ("last", output.reweighted(np.eye(len(output.weights))[-1])), ("output", output):
-        report = evaluate(policy, make_for_evaluation(run.config, 64), 512, seed=run.config.seed + 1000)
+        report = evaluate(policy, make_for_evaluation(run.config, 512), 512, seed=run.config.seed + 1000)
         row |= {f"{name}_return": report.mean_return, f"{name}_cost": float(report.mean_costs.max())}
     return row
 

@@ -10,7 +10,6 @@ import gymnasium as gym
 from safe_acrobot.scripts.config import RunConfig
 from safe_acrobot.wrappers.costs import cost_reader, limits_for
 
-EVALUATION_ENVS = 256  # of ours; others step in a Python loop, where more than a few would sit idle
 
 
 def named_module(env_id: str) -> str | None:
@@ -45,7 +44,8 @@ def make_vector(config: RunConfig, count: int) -> Any:
 
 
 def make_for_evaluation(config: RunConfig, episodes: int) -> Any:
-    return make_vector(config, min(EVALUATION_ENVS if is_native(config) else 8, episodes))
+    """Members are played in turn, a few episodes each, so a large batch would mostly sit idle."""
+    return make_vector(config, min(min(max(episodes // 16, 64), 256) if is_native(config) else 8, episodes))
 
 
 def check_costs(config: RunConfig) -> None:
