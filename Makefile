@@ -15,11 +15,12 @@ train: $(VENV)/.extra-render
 test: lint
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
+# mypy runs from elsewhere: here the folder safe_acrobot/ would hide the other three floors.
 lint: $(VENV)/.extra-render $(VENV)/.extra-contrib $(VENV)/.extra-dask $(VENV)/.extra-docs $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p safe_acrobot
-	$(BIN)/mypy benchmarks
+	cd $(VENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p safe_acrobot
+	cd $(VENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" "$(CURDIR)/benchmarks"
 
 bench: $(VENV)/.extra-bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)

@@ -106,13 +106,15 @@ def read_toml(path: Path) -> dict[str, Any]:
     else:
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
     try:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            text = data.decode("cp1252")  # what Windows editors call ANSI
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        values = tomllib.loads(data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
+    # A legacy encoding does no harm in a comment, but guessing it could change a name.
+    if "\N{REPLACEMENT CHARACTER}" in repr(values):
+        raise ValueError(
+            f"{path} has text in an encoding that cannot be told from the file: save it as UTF-8"
+        )
+    return values
 
 
 def assignment(text: str) -> dict[str, Any]:

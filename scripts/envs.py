@@ -11,7 +11,6 @@ from safe_acrobot.scripts.config import RunConfig
 from safe_acrobot.wrappers.costs import cost_reader, limits_for
 
 
-
 def named_module(env_id: str) -> str | None:
     """The module, other than ours, that making this env would import."""
     module, colon, _ = env_id.partition(":")

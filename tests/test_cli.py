@@ -128,14 +128,20 @@ def test_a_mistake_gets_one_line_and_no_folder(refused, words, says):
     assert not list(Path().iterdir())
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_a_config_reads_the_same_however_it_was_saved(encoding, newline):
     text = 'seed = 3  # é\n[limits]\n"café" = 1\n'
     Path("a.toml").write_bytes(text.replace("\n", newline).encode(encoding))
     assert read_toml(Path("a.toml")) == tomllib.loads(text)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "gbk"])
+def test_a_legacy_encoding_passes_in_a_comment_and_is_not_guessed_in_a_name(refused, encoding):
+    Path("a.toml").write_bytes("seed = 3  # café".encode(encoding))
+    assert read_toml(Path("a.toml")) == {"seed": 3}
+    Path("a.toml").write_bytes('cost_key = "café"'.encode(encoding))
+    assert "save it as UTF-8" in refused("train", "--config", "a.toml")
 
 
 def test_a_huge_config_is_refused(refused):
