@@ -155,7 +155,9 @@ class Controller:
             return self.settings.margin * unit
         behind_output = self._per_round * (2 / self._average_weight(self.dual.round) - 1)
         error = np.sqrt(self.scales.episode_variance * (1 / behind_output + 1 / 1000))
-        return np.minimum(3 * error, 0.1 * unit)
+        # Feedback from the output passes on the noise of rounds that have few episodes.
+        echo = self.settings.output_gain * max(0.0, 1 - self._per_round / STEADY_EPISODES) / 2
+        return np.minimum(3 * error, 0.1 * unit) * (1 + min(echo, 1.0))
 
     def end_round(self, snapshot: Callable[[], Member], steps: int, total_steps: int) -> dict[str, float]:
         """Steps 6 to 8 of Algorithm 2, for the policy that was just measured. Returns what to log."""
@@ -171,6 +173,9 @@ class Controller:
         over = np.where(self._limited, mean[1:-1] - limits, 0.0)
         aim = np.where(self._limited, over + np.where(limits == 0, 0.0, self._margin(unit)), 0.0)
         if s.schedule == "scale-free":
+            # While the output so far is over the aim, new members must come in under it to make up.
+            debt = np.clip(self.mean_costs - mean[1:-1] + aim, 0, 0.1 * unit) * self._limited
+            aim = aim + s.output_gain * debt * (self.dual.round > 1)
             self._excess += min(1.0, len(episodes) / STEADY_EPISODES) * (aim / unit - self._excess)
             aim = np.clip(self._excess, -1, 1)
             self._strain += 0.1 * (aim - self._strain)

@@ -77,6 +77,7 @@ class DualSettings(Settings):
     regularization: NotNegative = 1e-4
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
     lead: NotNegative = 3.0
+    output_gain: NotNegative = 2.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45
     temperature: NotNegative = 0.1
@@ -114,6 +115,8 @@ class LearnerSettings(Settings):
 
 class ARCPOSettings(DualSettings, LearnerSettings):
     """All of `ARCPO`'s keywords."""
+
+    output_gain: NotNegative = 0.0  # its critic keeps up with the multipliers, so its costs swing less
 
 
 def annealed(start: float, end: float, progress: float) -> float:
