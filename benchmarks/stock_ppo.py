@@ -1,4 +1,4 @@
-"""Stock PPO with the callback and nothing else, for 1M steps. The output policy is tested as it comes, then certified."""
+"""Stock PPO with the callback and nothing else. The output policy is tested as it comes, then certified."""
 
 import argparse
 
