@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.toml' | sort)
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
-PAPER := paper-search paper-search-pdo paper-figure paper-winners paper-ablation
+PAPER := paper-figure paper-ablation paper-search paper-search-pdo
 
 .PHONY: train test lint bench suite exact returns paper figures docs
 

@@ -13,7 +13,7 @@ from safe_acrobot.scripts.comparison import as_text
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.summary,
     "exact-slopes": exact_rates.slopes,
-    "paper-methods": lambda: as_text(paper.methods("figure", "winners")),
+    "paper-methods": lambda: as_text(paper.methods("figure")),
     "paper-differences": lambda: as_text(paper.differences()),
     "paper-ablation": lambda: as_text(paper.methods("ablation")),
     "paper-effects": lambda: as_text(paper.effects()),

@@ -16,6 +16,7 @@ from safe_acrobot.scripts.folder import CHECKPOINT, RunFolder
 Row = dict[str, Any]
 TASKS = "SafeAcrobot-v0", "SafeAcrobotReference-v0"
 CURVES = "steps", "return", "cost/first_link", "cost/second_link"
+SWEEPS = "figure", "ablation", "search", "search-pdo"
 INGREDIENTS = "entropy", "regularisation", "acceleration"
 
 
@@ -39,7 +40,7 @@ def last_and_output(run: RunFolder) -> Row:
     from safe_acrobot.scripts.envs import make_for_evaluation
     from safe_acrobot.scripts.trainee import Trainee
 
-    trainee, row = Trainee(run.config), {}
+    trainee, row = Trainee(run.config), dict[str, Any]()
     trainee.load_state_dict(load_state(run.path / CHECKPOINT, "checkpoint")["trainee"])
     output = trainee.duals.output_policy
     for name, policy in ("last", output.reweighted(np.eye(len(output.weights))[-1])), ("output", output):
@@ -50,7 +51,7 @@ def last_and_output(run: RunFolder) -> Row:
 
 def collect(folder: Path) -> None:
     found: dict[str, list[Row]] = {"paper-search": [], "paper-runs": [], "paper-curves": []}
-    for sweep in "search", "search-pdo", "figure", "winners", "ablation":
+    for sweep in filter(lambda name: (folder / f"paper-{name}").exists(), SWEEPS):
         for setting in sweep_settings(folder / f"paper-{sweep}"):
             for run in filter(lambda run: run.finished, setting.runs):
                 who = {
@@ -75,7 +76,8 @@ def collect(folder: Path) -> None:
                     rounds = {name: " ".join(f"{value:.6g}" for value in progress[name]) for name in CURVES}
                     found["paper-curves"].append(who | rounds)
     for name, rows in found.items():
-        tables.write(name, rows)
+        if rows:
+            tables.write(name, rows)
 
 
 def draw() -> None:
@@ -128,8 +130,8 @@ def methods(*sweeps: str) -> list[Row]:
 
 
 def differences() -> list[Row]:
-    groups = by_method("figure", "winners")
-    pairs = ("AR-CPO", "PDO as published"), ("AR-CPO", "PDO at equal KL"), ("AR-CPO, tuned", "PDO, tuned")
+    groups = by_method("figure")
+    pairs = ("AR-CPO", "PDO as published"), ("AR-CPO", "PDO at equal KL")
     return [
         {
             "task": task,
@@ -137,7 +139,6 @@ def differences() -> list[Row]:
             **compared(groups[task, ours], groups[task, theirs]),
         }
         for task, (ours, theirs) in itertools.product(TASKS, pairs)
-        if (task, ours) in groups
     ]
 
 
@@ -153,7 +154,8 @@ def effects() -> list[Row]:
         on, off = (
             [r for r in rows if r["task"] == task and (name in r["method"]) == used] for used in (True, False)
         )
-        lines.append({"task": task, "adding": name, **compared(on, off)})
+        if on:
+            lines.append({"task": task, "adding": name, **compared(on, off)})
     return lines
 
 
