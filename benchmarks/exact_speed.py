@@ -54,8 +54,7 @@ if __name__ == "__main__":
     only = parser.parse_args().only
     with threadpool_limits(1):
         if only != "growth":
-            for seed in 1, 2:
-                against_highs(f"random, 5,000 states, seed {seed}", random_sparse(5000, seed))
+            against_highs("random, 5,000 states", random_sparse(5000, seed=1))
             against_highs("grid world, 71 by 71", grid_world(71))
         if only != "highs":
             for size in 10**4, 10**5, 10**6:
