@@ -186,6 +186,7 @@ class ARCPO(Constrained, BaseAlgorithm):
                 weights,
                 controller.cooling(self.num_timesteps / total),
             )
+            policies.cap_spread(self.policy)
             self._n_updates += 1
             for tag, value in record.items():
                 self.logger.record(tag, value)

@@ -12,6 +12,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from safe_acrobot.agents import kernels
 from safe_acrobot.agents.constrained import Constrained
 from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.policies import cap_spread
 from safe_acrobot.agents.replay import ShapedReplay
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.shaping import Shaping
@@ -146,6 +147,8 @@ class ARCPOCallback(Constrained, BaseCallback):
             model.vf_coef /= max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
 
     def _on_rollout_start(self) -> None:
+        if self._replay is None:
+            cap_spread(self.model.policy)
         if self._vf_coef is not None:
             self.model.vf_coef, self._vf_coef = self._vf_coef, None  # type: ignore[attr-defined]
 

@@ -70,6 +70,17 @@ def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
     return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
 
 
+def cap_spread(policy: Any) -> None:
+    """Keep a Gaussian's deviation within half the action range, or where it began if that is more.
+
+    Its entropy grows without end, but a wider spread is only clipped, and takes away control of the costs.
+    """
+    space = policy.action_space
+    if isinstance(space, spaces.Box) and hasattr(policy, "log_std"):
+        widest = np.maximum((space.high - space.low).ravel() / 2, np.exp(policy.log_std_init))
+        policy.log_std.data.clamp_(max=torch.as_tensor(np.log(widest)).to(policy.log_std))
+
+
 def parameters_of(modules: Sequence[nn.Module]) -> list[nn.Parameter]:
     return [parameter for module in modules for parameter in module.parameters()]
 

@@ -43,7 +43,7 @@ def arco(epsilon: float, cap: int = CAP, **options: Any) -> Counts:
 
 def tuned(count: Callable[..., Counts], epsilon: float, steps: list[float], **options: Any) -> Counts:
     """The best step for this very ε."""
-    best = 20_000, CAP
+    best = 25_000, CAP
     for step in steps:
         best = min(best, count(epsilon, best[0], step_size=step, **options))
     return best if best[1] < CAP else (CAP, CAP)

@@ -26,7 +26,8 @@ COLOURS = (
     "#888888",
 )  # Okabe and Ito's
 MAX_POINTS = 200
-PLAIN_TEXT: Any = {"text.parse_math": False, "svg.fonttype": "none", "pdf.fonttype": 42}
+PLAIN_TEXT: Any = {"text.parse_math": False}  # for users' names; the ticks of a log axis need the parser
+EDITABLE_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42}
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def check_format(path: Path) -> None:
 
 def save(figure: Figure, path: Path, dpi: int = 150) -> None:
     check_format(path)
-    with atomic(path) as partial, matplotlib.rc_context(PLAIN_TEXT), warnings.catch_warnings():
+    with atomic(path) as partial, matplotlib.rc_context(EDITABLE_TEXT), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=dpi)
 

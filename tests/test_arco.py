@@ -73,8 +73,8 @@ def test_with_a_duality_gap_the_violation_that_remains_is_reported():
     def everywhere(function, _):
         return min(np.linspace(0, 1, 11)[:, None], key=function)
 
-    problem = lambda x: -2 * x[0] ** 2, lambda x: 2 * x * (1 - x) + x - 0.5, [0.2]
-    result = minimize(*problem, 1e-2, inner=everywhere, schedule="pdo", step_size=0.5)
+    problem = lambda x: -4 * x[0] ** 2, lambda x: 1.8 * x * (1 - x) + x - 0.5, [0.2]
+    result = minimize(*problem, 1e-2, inner=everywhere, schedule="pdo", step_size=1)
     assert not result.converged and result.violation == max(0, problem[1](result.x)[0]) > 0.4
     assert result.weights @ problem[1](result.iterates) <= 1e-2
 

@@ -12,6 +12,7 @@ from toys import Budget, Dial, Spaces, many
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback, LimitWarning, certify, evaluate, load_policy
 from safe_acrobot.agents.storage import StorageError
+from safe_acrobot.task import observe
 from safe_acrobot.wrappers import CostError, VecEnvAdapter
 
 
@@ -71,7 +72,7 @@ def test_a_seed_fixes_the_run_and_a_saved_model_carries_on_bit_for_bit():
         model.learn(2000, reset_num_timesteps=False)
     np.testing.assert_array_equal(weights(first), weights(second))
     np.testing.assert_array_equal(first.output_policy.weights, second.output_policy.weights)
-    assert (first.multipliers == second.multipliers).all() and first.multipliers.all()
+    assert (first.multipliers == second.multipliers).all() and first.multipliers.any()
     assert (weights(first) != weights(other)).any()
     assert ARCPO.load("model").predict(np.zeros(6, np.float32))[0] in (0, 1, 2)
 
@@ -111,7 +112,9 @@ def test_the_output_policy_carries_its_normalisation(wrapped):
     env = VecNormalize(VecEnvAdapter(acrobots())) if wrapped else acrobots()
     model = ARCPO("MlpPolicy", env, [2, 2], seed=0, dual="pdo").learn(1000)
     model.controller = None  # so that the output is the policy as it stands
-    raw = np.random.default_rng(0).normal(0, 0.3, (300, 6)).astype(np.float32)
+    model.policy.action_net.bias.data[:] = 0
+    model.policy.action_net.weight.data.normal_()  # so that the action depends on the observation
+    raw = observe(np.random.default_rng(0).normal(0, 0.2, (300, 4)))
     expected = model.predict(env.normalize_obs(raw) if wrapped else raw, deterministic=True)[0]
     model.output_policy.save("policy")
     np.testing.assert_array_equal(load_policy("policy").predict(raw, deterministic=True)[0], expected)

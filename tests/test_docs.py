@@ -19,6 +19,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLE = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
 BRIEFLY = ["--set", "steps=2100", "--set", "episodes=8", "--set", "num_envs=4", "--set", "n_steps=64"]
+BRIEFLY += ["--set", "round_episodes=4"]
 
 
 def run_line(cli, line):

@@ -1,5 +1,6 @@
 import zipfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -17,10 +18,11 @@ def test_a_file_is_solved_saved_and_drawn(cli, is_sparse):
         arrays |= {f"transitions_{part}": getattr(rows, part) for part in ("data", "indices", "indptr")}
     np.savez_compressed("problem.npz", **arrays)
     result = cli(
-        "solve", "problem.npz", "--epsilon", 1e-5, "--out", "answer.npz", "--plot", "a.png", "--json"
+        "solve", "problem.npz", "--epsilon", 1e-5, "--out", "answer.npz", "--plot", "a.svg", "--json"
     )
     assert result.status == 0 and result.json["value"] == pytest.approx(8.163863, abs=1e-5)
-    assert np.load("answer.npz")["policy"].shape == (20, 5) and Path("a.png").read_bytes()[1:4] == b"PNG"
+    assert np.load("answer.npz")["policy"].shape == (20, 5) and "proven gap" in Path("a.svg").read_text()
+    assert "mathdefault" not in "".join(ElementTree.parse("a.svg").getroot().itertext())
     assert cli("solve", "problem.npz", "--max-iterations", 1).status == 3
 
 
