@@ -111,7 +111,9 @@ def draw() -> None:
         for index, method in enumerate(("theorem", "default", "tuned PDO")):
             x, y, slope = fitted(problem, method, kind)
             axes.plot(x, y, label=f"{method}, slope {slope:.2f}", **plots.style(index))
-        axes.legend(frameon=False)
+        axes.legend(
+            frameon=False, loc="lower right", bbox_to_anchor=(1, 0.25 * (problem == "tabular")), fontsize=9
+        )
     plots.save(figure, tables.DOCS / "images" / "exact-rates.png", dpi=90)
 
 

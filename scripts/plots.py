@@ -118,5 +118,5 @@ def draw_convergence(history: np.ndarray, epsilon: float, path: Path) -> None:
     for index, name in enumerate(("proven gap", "violation")):
         axes.plot(history[:, 0], np.maximum(history[:, index + 1], epsilon / 100), label=name, **style(index))
     axes.axhline(epsilon, color="black", linewidth=1, linestyle=(0, (8, 3)), label="epsilon")
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     save(figure, path)
