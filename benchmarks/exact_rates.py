@@ -112,7 +112,10 @@ def draw() -> None:
             x, y, slope = fitted(problem, method, kind)
             axes.plot(x, y, label=f"{method}, slope {slope:.2f}", **plots.style(index))
         axes.legend(
-            frameon=False, loc="lower right", bbox_to_anchor=(1, 0.25 * (problem == "tabular")), fontsize=9
+            frameon=False,
+            loc="lower right",
+            bbox_to_anchor=(1, (0.25 if kind == "outer" else 0.34) * (problem == "tabular")),
+            fontsize=9,
         )
     plots.save(figure, tables.DOCS / "images" / "exact-rates.png", dpi=90)
 
