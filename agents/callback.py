@@ -146,14 +146,17 @@ class ARCPOCallback(Constrained, BaseCallback):
             self._vf_coef = model.vf_coef
             model.vf_coef /= max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
 
-    def _on_rollout_start(self) -> None:
+    def _settle_after_update(self) -> None:
         if self._replay is None:
             cap_spread(self.model.policy)
         if self._vf_coef is not None:
             self.model.vf_coef, self._vf_coef = self._vf_coef, None  # type: ignore[attr-defined]
 
+    def _on_rollout_start(self) -> None:
+        self._settle_after_update()
+
     def _on_training_end(self) -> None:
-        self._on_rollout_start()
+        self._settle_after_update()
         self._left_at = self.model._last_obs, self.model.env
         if self._replay is not None:
             self._replay.commit()
