@@ -88,6 +88,7 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
         "--workers", type=whole, metavar="N", help="runs at once on this machine (default: one for each core)"
     )
     add("--scheduler", metavar="ADDRESS", help="send the runs to this Dask cluster")
+    add("--plot", type=Path, metavar="FILE", help=".png, .svg or .pdf (default DIR/plot.png)")
     add("--dry-run", action="store_true", help="list the runs and stop")
     add = command("plot", "draw and compare runs or sweeps")
     add("dirs", type=Path, nargs="+", metavar="DIR")

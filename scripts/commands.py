@@ -14,7 +14,6 @@ from safe_acrobot.scripts.config import assignment, merged, read_toml, resolve
 from safe_acrobot.scripts.display import Display
 from safe_acrobot.scripts.folder import PLOT, RunFolder, check_unused
 
-MAX_CURVES = 8
 MAX_FRAMES = 2000
 
 
@@ -124,20 +123,30 @@ def render(args: Namespace) -> Outcome:
 
 
 def sweep(args: Namespace) -> Outcome:
+    from safe_acrobot.scripts import plots
+    from safe_acrobot.scripts.sweep import TABLE
     from safe_acrobot.scripts.sweep import sweep as run_all
-    from safe_acrobot.scripts.sweep_plan import plan
+    from safe_acrobot.scripts.sweep_plan import plan, read_sweep
 
     check_positive(workers=args.workers)
-    runs = plan(args.file, merged(*map(assignment, args.set)))
+    if args.workers and args.scheduler:
+        raise ValueError("--workers is for this machine; with --scheduler, the cluster's threads decide")
+    if args.plot:
+        plots.check_format(args.plot)
+    given = read_sweep(args.file, merged(*map(assignment, args.set)))
+    runs = plan(given)
     if args.dry_run:
         listed = [{"run": run.name, "setting": run.label, "seed": run.config.seed} for run in runs]
         return Outcome({"runs": listed}, "\n".join([*(run.name for run in runs), f"{len(runs):,} runs"]))
-    if args.out is None:
+    if args.out is None and "out" not in given:
         raise ValueError("sweep needs --out DIR, unless it is a --dry-run")
+    out = args.out or Path(str(given["out"]))
     envs.check_some(run.config for run in runs)
-    table, failures = run_all(runs, args.out, args.workers, args.scheduler)
+    pairs, failures = run_all(runs, out, args.workers, args.scheduler)
+    drawn = plots.draw_settings([setting for setting, _ in pairs], args.plot or out / PLOT)
+    table = [row for _, row in pairs]
     met = any(row["feasible"] for row in table)
-    lines = [comparison.as_text(table), f"This table is in {args.out / 'results.csv'}."]
+    lines = [comparison.as_text(table), f"This table is in {out / TABLE}. {drawn or ''}".rstrip()]
     lines += [f"{len(failures)} of the runs failed; the same command tries them again."] * bool(failures)
     lines += ["No setting was shown to meet its limits on every seed."] * (not met)
     return Outcome({"table": table, "failures": failures}, "\n".join(lines), met and not failures)
@@ -148,24 +157,10 @@ def plot(args: Namespace) -> Outcome:
 
     plots.check_format(args.out)
     pairs = comparison.ranked(comparison.gather(args.dirs))
-    curves = [
-        plots.Curves(s.label, list(filter(None, (run.progress() for run in s.runs))))
-        for s, _ in pairs[:MAX_CURVES]
-    ]
-    if not any(group.seeds for group in curves):
+    if not (drawn := plots.draw_settings([setting for setting, _ in pairs], args.out)):
         raise ValueError("there is nothing to plot: no run has finished a round yet")
-    plots.draw(curves, args.out)
-    returns = [[run.report()["mean_return"] for run in setting.runs if run.finished] for setting, _ in pairs]
-    table = [row for _, row in pairs]
-    for row, own in zip(table[1:], returns[1:], strict=True):
-        if own and returns[0]:
-            row |= zip(
-                ("vs_first", "vs_first_low", "vs_first_high"),
-                comparison.interval(own, returns[0]),
-                strict=True,
-            )
-    cut = f", with the first {MAX_CURVES} of {len(pairs)} settings" * (len(pairs) > MAX_CURVES)
-    text = f"{comparison.as_text(table)}\nIntervals are 95%, by bootstrap over seeds. Wrote {args.out}{cut}."
+    table = comparison.compared(pairs)
+    text = f"{comparison.as_text(table)}\nIntervals are 95%, by bootstrap over seeds. {drawn}"
     return Outcome({"table": table, "out": str(args.out)}, text)
 
 

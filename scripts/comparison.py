@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,6 +38,19 @@ class Setting:
     runs: list[RunFolder] = field(default_factory=list)
     planned: int = 0
 
+    @property
+    def task(self) -> str:
+        return self.runs[0].config.env if self.runs else ""
+
+    @property
+    def method(self) -> str:
+        """The label less the env, which is the same for this setting on every task."""
+        env = re.escape(f"env={self.task}")
+        return re.sub(rf"\b{env}, |(, )?\b{env}$", "", self.label).rstrip(": ") or "base"
+
+    def returns(self) -> list[float]:
+        return [run.report()["mean_return"] for run in self.runs if run.finished]
+
     def row(self) -> dict[str, Any]:
         """`feasible` needs every planned seed to be finished and certified."""
         reports = [run.report() for run in self.runs if run.finished]
@@ -51,13 +65,29 @@ class Setting:
         return row
 
 
-def ranked(settings: list[Setting]) -> list[tuple[Setting, dict[str, Any]]]:
+Ranking = list[tuple[Setting, dict[str, Any]]]
+
+
+def ranked(settings: list[Setting]) -> Ranking:
     """By return among the settings that met their limits. The others follow, with no rank."""
     pairs = [(setting, setting.row()) for setting in settings]
     pairs.sort(key=lambda pair: (not pair[1]["feasible"], -pair[1].get("mean_return", -np.inf)))
     return [
         (s, {"rank": place if row["feasible"] else None, **row}) for place, (s, row) in enumerate(pairs, 1)
     ]
+
+
+def compared(pairs: Ranking) -> list[dict[str, Any]]:
+    """The rows, each with its return less that of the first setting on the same task."""
+    firsts: dict[str, Setting] = {}
+    rows = []
+    for setting, row in pairs:
+        first, own = firsts.setdefault(setting.task, setting), setting.returns()
+        if first is not setting and own and (others := first.returns()):
+            names = "vs_first", "vs_first_low", "vs_first_high"
+            row = row | dict(zip(names, interval(own, others), strict=True))
+        rows.append(row)
+    return rows
 
 
 def label_of(values: dict[str, Any]) -> str:

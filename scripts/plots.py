@@ -13,18 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from safe_acrobot.agents.storage import atomic
+from safe_acrobot.scripts.comparison import Setting
 
 FORMATS = ".png", ".svg", ".pdf"
-COLOURS = (
-    "#0072b2",
-    "#d55e00",
-    "#009e73",
-    "#222222",
-    "#cc79a7",
-    "#e69f00",
-    "#56b4e9",
-    "#888888",
-)  # Okabe and Ito's
+# Okabe and Ito's, which the colour-blind can tell apart.
+COLOURS = "#0072b2", "#d55e00", "#009e73", "#222222", "#cc79a7", "#e69f00", "#56b4e9", "#888888"
+MAX_SHOWN = len(COLOURS)  # methods, and tasks
 MAX_POINTS = 200
 PLAIN_TEXT: Any = {"text.parse_math": False}  # for users' names; the ticks of a log axis need the parser
 EDITABLE_TEXT: Any = {"svg.fonttype": "none", "pdf.fonttype": 42}
@@ -36,6 +30,7 @@ class Curves:
 
     label: str
     seeds: list[dict[str, np.ndarray]]
+    task: str = ""
 
     def band(self, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Steps, and the mean and standard deviation over seeds, as far as all of them have come."""
@@ -69,44 +64,77 @@ def save(figure: Figure, path: Path, dpi: int = 150) -> None:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=dpi)
 
 
-def _panel(axes: Any, groups: list[Curves], column: str) -> dict[str, Any]:
-    """Returns the lines, by label."""
-    lines, name = {}, column.removeprefix("cost/")
-    for index, group in enumerate(groups):
+def _panel(axes: Any, groups: list[Curves], column: str, labels: list[str]) -> dict[str | None, Any]:
+    """Returns the lines by label, and a limit's under None. A label's place in `labels` gives its style."""
+    lines, name = dict[str | None, Any](), column.removeprefix("cost/")
+    for group in groups:
         if any(column in seed for seed in group.seeds):
-            steps, mean, deviation = group.band(column)
-            label = textwrap.fill(
-                group.label + (f" ({len(group.seeds)} seeds)" if len(group.seeds) > 1 else ""), 60
-            )
-            marks = index % max(1, len(steps) // 8), max(1, len(steps) // 8)
-            (lines[label],) = axes.plot(steps, mean, markevery=marks, linewidth=1.3, **style(index))
+            index, (steps, mean, deviation) = labels.index(group.label), group.band(column)
+            gap = max(1, len(steps) // 8)
+            marks = index * gap // len(labels), gap
+            (lines[group.label],) = axes.plot(steps, mean, markevery=marks, linewidth=1.3, **style(index))
             axes.fill_between(
                 steps, mean - 2 * deviation, mean + 2 * deviation, color=COLOURS[index % 8], alpha=0.12, lw=0
             )
     seeds = [seed for group in groups for seed in group.seeds if column != "return"]
     for limit in {float(seed[f"limit/{name}"][-1]) for seed in seeds if f"limit/{name}" in seed}:
-        lines["limit"] = axes.axhline(limit, color="black", linewidth=1, linestyle=(0, (8, 3)))
+        lines[None] = axes.axhline(limit, color="black", linewidth=1, linestyle=(0, (8, 3)))
     axes.set(xlabel="steps", title="return" if column == "return" else textwrap.fill(f"cost: {name}", 36))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.spines[["top", "right"]].set_visible(False)
     return lines
 
 
-def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
-    """Bands are two standard deviations over seeds."""
+def _columns(groups: list[Curves]) -> list[str]:
     found = itertools.chain.from_iterable(seed for group in groups for seed in group.seeds)
-    columns = ["return", *dict.fromkeys(column for column in found if column.startswith("cost/"))]
-    across, down = min(3, len(columns)), -(-len(columns) // 3)
+    return ["return", *dict.fromkeys(column for column in found if column.startswith("cost/"))]
+
+
+def _caption(label: str | None, groups: list[Curves]) -> str:
+    if label is None:
+        return "limit"
+    counts = sorted({len(group.seeds) for group in groups if group.label == label})
+    return textwrap.fill(label + f" ({' or '.join(map(str, counts))} seeds)" * (counts[-1] > 1), 60)
+
+
+def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
+    """Each task has its own panels. Bands are two standard deviations over seeds."""
+    tasks = {task: [g for g in groups if g.task == task] for task in sorted({g.task for g in groups})}
+    labels, columns = list(dict.fromkeys(g.label for g in groups)), list(map(_columns, tasks.values()))
+    across, downs = min(3, max(map(len, columns))), [-(-len(own) // 3) for own in columns]
     with matplotlib.rc_context(PLAIN_TEXT):
-        figure = Figure((4 * across, 3.2 * down + 0.3 + 0.08 * len(groups)), layout="constrained")
-        lines: dict[str, Any] = {}
-        for index, column in enumerate(columns):
-            lines |= _panel(figure.add_subplot(down, across, index + 1), groups, column)
-        if lines:
-            width = max(1, across * 40 // (max(map(len, lines)) + 8))
+        figure = Figure((4 * across, 3.2 * sum(downs) + 0.3 + 0.08 * len(labels)), layout="constrained")
+        parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=downs)[:, 0]
+        lines: dict[str | None, Any] = {}
+        for part, task, own, down in zip(parts, tasks, columns, downs, strict=True):
+            if len(tasks) > 1:
+                part.suptitle(task, fontweight="bold")
+            for place, column in enumerate(own, 1):
+                lines |= _panel(part.add_subplot(down, across, place), tasks[task], column, labels)
+        if key := [(lines[label], _caption(label, groups)) for label in [*labels, None] if label in lines]:
+            width = max(1, across * 40 // (max(len(text) for _, text in key) + 8))
             below: Any = "outside lower center"
-            figure.legend(list(lines.values()), list(lines), loc=below, ncols=width, frameon=False)
+            figure.legend(*zip(*key, strict=True), loc=below, ncols=width, frameon=False)
         save(figure, path, dpi)
+
+
+def draw_settings(settings: list[Setting], path: Path) -> str | None:
+    """Draws the first methods and tasks that fit, and says so. None if no run has finished a round."""
+    methods, tasks, groups = set[str](), set[str](), list[Curves]()
+    for setting in settings:
+        fits = max(len(methods | {setting.method}), len(tasks | {setting.task})) <= MAX_SHOWN
+        if fits and (seeds := list(filter(None, (run.progress() for run in setting.runs)))):
+            methods.add(setting.method)
+            tasks.add(setting.task)
+            groups.append(Curves(setting.method, seeds, setting.task))
+    if not groups:
+        return None
+    draw(sorted(groups, key=lambda group: group.label), path)  # so that styles do not follow the ranking
+    return (
+        f"Wrote {path}"
+        + f", with {len(groups)} of the {len(settings)} settings" * (len(groups) < len(settings))
+        + "."
+    )
 
 
 def draw_convergence(history: np.ndarray, epsilon: float, path: Path) -> None:

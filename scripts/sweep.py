@@ -11,12 +11,13 @@ from typing import Any
 from safe_acrobot.agents.storage import atomic, check_version, read_json, write_text
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts import worker
-from safe_acrobot.scripts.comparison import SWEEP_MARK, as_csv, ranked, sweep_settings
+from safe_acrobot.scripts.comparison import SWEEP_MARK, Ranking, as_csv, ranked, sweep_settings
 from safe_acrobot.scripts.display import Display
 from safe_acrobot.scripts.folder import RunFolder
 from safe_acrobot.scripts.sweep_plan import PlannedRun
 
 CONNECT_SECONDS = 10
+TABLE = "results.csv"
 Outcomes = Iterator[tuple[Path, str | None]]
 
 
@@ -29,8 +30,8 @@ def _here(paths: list[Path], workers: int | None) -> Outcomes:
             while path := waiting.pop():
                 try:
                     done.put((path, worker.finish(path)))
-                except OSError as error:
-                    done.put((path, str(error)))
+                except Exception as error:  # the sweep waits for a word on every run
+                    done.put((path, f"{type(error).__name__}: {error}"))
 
     for _ in range(min(workers or cores, len(paths))):
         threading.Thread(target=work, daemon=True).start()
@@ -77,8 +78,8 @@ def _check_place(out: Path) -> None:
 
 def sweep(
     runs: list[PlannedRun], out: Path, workers: int | None = None, scheduler: str | None = None
-) -> tuple[list[dict[str, Any]], dict[str, str]]:
-    """Finish every run that is not finished. Returns the table, and the failures by run."""
+) -> tuple[Ranking, dict[str, str]]:
+    """Finish every run that is not finished. Returns the ranked settings, and the failures by run."""
     _check_place(out)
     with contextlib.ExitStack() as stack:
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
@@ -107,6 +108,6 @@ def sweep(
             display.update(
                 skipped + count, [f"{skipped + count} of {len(runs)} runs", f"{len(failures)} failed"]
             )
-        table = [row for _, row in ranked(sweep_settings(out))]
-        write_text(out / "results.csv", as_csv(table))
-    return table, failures
+        pairs = ranked(sweep_settings(out))
+        write_text(out / TABLE, as_csv([row for _, row in pairs]))
+    return pairs, failures

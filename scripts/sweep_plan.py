@@ -18,7 +18,7 @@ SHIPPED = Path(__file__).parent / "sweeps"
 
 @dataclass(frozen=True)
 class PlannedRun:
-    name: str  # of its folder: it follows from the settings alone, so a sweep can be edited and started again
+    name: str  # of its folder: it does not depend on the other runs, so a sweep can grow and be started again
     label: str
     config: RunConfig
 
@@ -43,13 +43,32 @@ def _choices(name: str, values: Any) -> list[Any]:
     return values
 
 
-def plan(path: Path, changes: dict[str, Any] | None = None) -> list[PlannedRun]:
-    """Every variant at every point of the grid, with every seed. A bare name finds a shipped sweep."""
-    shipped = SHIPPED / f"{path.stem}.toml"
-    base = merged(
-        read_toml(shipped if not path.is_file() and path.name == str(path) and shipped.exists() else path),
-        changes or {},
-    )
+def _lookup(values: Any, name: str) -> Any:
+    """The value at a dotted name, or None."""
+    for key in name.split("."):
+        values = values.get(key) if isinstance(values, dict) else None
+    return values
+
+
+def read_sweep(path: Path, changes: dict[str, Any] | None = None) -> dict[str, Any]:
+    """A bare name finds a shipped sweep. A change to the seed, or to a key of the grid, replaces its list."""
+    if not path.is_file() and path.name == str(path):
+        shipped = sorted(file.stem for file in SHIPPED.glob("*.toml"))
+        if path.stem in shipped:
+            path = SHIPPED / f"{path.stem}.toml"
+        elif not path.suffix:
+            raise ValueError(f"there is no file {path}; the sweeps that ship are {', '.join(shipped)}")
+    values, changes = read_toml(path), dict(changes or {})
+    if "seed" in changes:
+        changes.setdefault("seeds", [changes["seed"]])
+    axes = _axes(values.pop("grid", {})) | _axes(changes.pop("grid", {}))
+    axes |= {name: [value] for name in axes if (value := _lookup(changes, name)) is not None}
+    return {**merged(values, changes), "grid": axes}
+
+
+def plan(sweep: dict[str, Any]) -> list[PlannedRun]:
+    """Every variant at every point of the grid, with every seed."""
+    base = {name: value for name, value in sweep.items() if name != "out"}
     known = [*RunConfig.model_fields, "seeds", "grid", "variants"]
     if unknown := [name for name in base if name not in known]:
         raise ValueError(unknown_name(unknown[0], known))
@@ -59,6 +78,9 @@ def plan(path: Path, changes: dict[str, Any] | None = None) -> list[PlannedRun]:
         raise ValueError("variants must hold a table of settings for each name, such as [variants.baseline]")
     if "seed" in axes or any("seed" in variant for variant in variants.values()):
         raise ValueError("give seeds as seeds = [...], not in the grid or a variant")
+    for title, name in itertools.product(variants, axes):
+        if _lookup(variants[title], name) is not None:
+            raise ValueError(f"{name} is set by both the grid and the variant {title!r}: keep one")
     if (count := len(seeds) * len(variants) * math.prod(map(len, axes.values()))) > MAX_RUNS:
         raise ValueError(f"this sweep has {count:,} runs, past the limit of {MAX_RUNS:,}")
 

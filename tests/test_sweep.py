@@ -1,10 +1,13 @@
 import csv
+import itertools
 import os
 import signal
 import socket
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from toys import launch, wait_for
 
 from safe_acrobot.scripts.comparison import as_csv, interval
 from safe_acrobot.scripts.folder import RunFolder
-from safe_acrobot.scripts.sweep_plan import SHIPPED, plan
+from safe_acrobot.scripts.sweep_plan import SHIPPED, plan, read_sweep
 
 BASE = """
 steps = 60_000
@@ -44,6 +47,7 @@ def test_the_table_ranks_only_settings_that_met_their_limits(alone):
     assert (second["rank"], second["feasible"]) == ("", "False")
     returns = [RunFolder(path).report()["mean_return"] for path in alone.glob("limits=_30*")]
     assert float(first["mean_return"]) == pytest.approx(np.mean(returns))
+    assert (alone / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_run_gives_the_same_result_alone(alone, cli):
@@ -112,6 +116,7 @@ def test_a_sweep_carries_on_past_a_run_that_fails(cli):
         ("[grid]\ngamma = []", "at least one"),
         ("[grid]\ngamma = [0.9, 2]", "gamma"),
         ("seeds = [1, 1]", "twice"),
+        ("[grid]\ngamma = [0.9]\n[variants]\nlong = {gamma = 1}", "both the grid and the variant 'long'"),
         ('env = "Nothing-v0"', "Nothing"),
         (
             "[grid]\n"
@@ -125,6 +130,48 @@ def test_a_bad_sweep_is_refused_before_any_run(refused, text, says):
     assert says in refused("sweep", "sweep.toml", "--out", "out") and not Path("out").exists()
 
 
+@pytest.mark.parametrize(
+    ("words", "says"),
+    [
+        (["paper-figur"], "paper-figure, "),
+        (["paper-figure", "--plot", "figure.gif"], ".pdf"),
+        (["paper-figure", "--workers", 2, "--scheduler", "tcp://"], "--workers is for this machine"),
+    ],
+)
+def test_a_bad_command_is_refused_before_any_run(refused, words, says):
+    assert says in refused("sweep", *words, "--out", "out") and not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "gammas", "heights", "seeds"),
+    [
+        ({"gamma": 0.5}, {0.5}, {0, 1}, {1, 2}),
+        ({"grid": {"gamma": [0.6, 0.7]}}, {0.6, 0.7}, {0, 1}, {1, 2}),
+        ({"env_kwargs": {"reward_height": 0}}, {0.8, 0.9}, {0}, {1, 2}),
+        ({"seed": 7}, {0.8, 0.9}, {0, 1}, {7}),
+    ],
+)
+def test_a_change_on_the_command_line_wins_over_the_files_lists(change, gammas, heights, seeds):
+    Path("a.toml").write_text("seeds = [1, 2]\n[grid]\ngamma = [0.8, 0.9]\nenv_kwargs.reward_height = [0, 1]")
+    runs = [run.config for run in plan(read_sweep(Path("a.toml"), change))]
+    found = sorted((run.gamma, run.env_kwargs["reward_height"], run.seed) for run in runs)
+    assert found == sorted(itertools.product(gammas, heights, seeds))
+
+
+def test_one_command_gives_a_figure_and_keeps_tasks_apart(cli):
+    tasks = ["SafeAcrobot-v0", "SafeAcrobotReference-v0"]
+    lists = f"out = 'out'\n[grid]\nenv = {tasks}\n[variants]\nours = {{}}\ntheirs = {{dual = 'pdo'}}"
+    Path("sweep.toml").write_text(BASE + lists)
+    assert cli("sweep", "sweep.toml", "--set", "steps=4000", "--workers", 1, "--plot", "a.svg").status == 0
+    texts = Counter(element.text for element in ElementTree.parse("a.svg").iter())
+    assert [texts[text] for text in (*tasks, "ours", "theirs", "limit", "return")] == [1, 1, 1, 1, 1, 2]
+    table = cli("plot", "out", "--out", "a.png", "--json").json["table"]
+    for task in tasks:
+        first, second = (row for row in table if row["setting"].endswith(task))
+        assert "vs_first" not in first
+        assert second["vs_first"] == pytest.approx(second["mean_return"] - first["mean_return"])
+
+
 def test_a_scheduler_that_does_not_answer_is_refused_before_any_run(refused, monkeypatch):
     monkeypatch.setattr("safe_acrobot.scripts.sweep.CONNECT_SECONDS", 1)
     Path("sweep.toml").write_text(SWEEP)
@@ -136,7 +183,7 @@ def test_a_scheduler_that_does_not_answer_is_refused_before_any_run(refused, mon
 
 
 def test_the_shipped_sweeps_are_valid_and_the_search_is_the_papers_grid(cli):
-    assert all(plan(path) for path in SHIPPED.glob("*.toml"))
+    assert all(plan(read_sweep(path)) for path in SHIPPED.glob("*.toml"))
     runs = cli("sweep", "paper-search", "--dry-run", "--json").json["runs"]
     assert (len(runs), len({run["setting"] for run in runs})) == (486, 162) and not list(Path().iterdir())
 
