@@ -1,7 +1,9 @@
 """A run's settings: a preset, then a TOML file, then flags. They are checked before any work starts."""
 
 import codecs
+import re
 import tomllib
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -93,6 +95,13 @@ class RunConfig(ARCPOSettings):
         return tomli_w.dumps(self.values())
 
 
+def _look_alike(text: str, error: str) -> str:
+    """Text pasted from a web page may have a no-break space or a curly quote where the parser stopped."""
+    place = re.search(r"line (\d+), column (\d+)\)$", error)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    return "" if found.isascii() else f", which is a {unicodedata.name(found, 'special character').lower()}"
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     """In UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and any line ending."""
     with open(path, "rb") as file:
@@ -105,10 +114,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         encoding = "utf-16"
     else:
         encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
+    text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
     try:
-        values = tomllib.loads(data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n"))
+        values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        raise ValueError(f"{path} is not valid TOML: {error}{_look_alike(text, str(error))}") from None
     # A legacy encoding does no harm in a comment, but guessing it could change a name.
     if "\N{REPLACEMENT CHARACTER}" in repr(values):
         raise ValueError(

@@ -59,6 +59,8 @@ def read_sweep(path: Path, changes: dict[str, Any] | None = None) -> dict[str, A
         elif not path.suffix:
             raise ValueError(f"there is no file {path}; the sweeps that ship are {', '.join(shipped)}")
     values, changes = read_toml(path), dict(changes or {})
+    if not values:
+        raise ValueError(f"{path} is empty: a sweep file needs seeds = [...] or a [grid]")
     if "seed" in changes:
         changes.setdefault("seeds", [changes["seed"]])
     axes = _axes(values.pop("grid", {})) | _axes(changes.pop("grid", {}))

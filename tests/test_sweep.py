@@ -116,6 +116,9 @@ def test_a_sweep_carries_on_past_a_run_that_fails(cli):
         ("[grid]\ngamma = []", "at least one"),
         ("[grid]\ngamma = [0.9, 2]", "gamma"),
         ("seeds = [1, 1]", "twice"),
+        ("", "is empty"),
+        ("steps = 1\nseeds =\N{NO-BREAK SPACE}[1]", "line 2, column 8), which is a no-break space"),
+        ("env = \N{LEFT DOUBLE QUOTATION MARK}A", "a left double quotation mark"),
         ("[grid]\ngamma = [0.9]\n[variants]\nlong = {gamma = 1}", "both the grid and the variant 'long'"),
         ('env = "Nothing-v0"', "Nothing"),
         (
@@ -126,7 +129,7 @@ def test_a_sweep_carries_on_past_a_run_that_fails(cli):
     ],
 )
 def test_a_bad_sweep_is_refused_before_any_run(refused, text, says):
-    Path("sweep.toml").write_text(text)
+    Path("sweep.toml").write_text(text, "utf-8")
     assert says in refused("sweep", "sweep.toml", "--out", "out") and not Path("out").exists()
 
 
