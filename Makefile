@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constr
 SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.toml' | sort)
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
-PAPER := paper-figure paper-ablation paper-search paper-search-pdo
+PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
 
 .PHONY: train test lint bench suite exact returns paper figures docs
 
@@ -43,7 +43,8 @@ returns: $(LINKED)
 paper: $(LINKED)
 	for name in $(PAPER); do \
 	  $(BIN)/safe-acrobot sweep $$name --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
-	$(BIN)/python benchmarks/paper.py --collect runs
+	$(BIN)/python benchmarks/paper_collect.py $(addprefix runs/,$(PAPER))
+	$(MAKE) figures
 
 figures: $(LINKED)
 	$(BIN)/python benchmarks/paper.py

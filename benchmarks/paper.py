@@ -1,179 +1,152 @@
-"""The paper's experiment: from its sweeps to per-seed tables, and from those to figures and comparisons."""
+"""The paper's experiment: figures and comparisons, from the per-seed tables alone."""
 
-import argparse
-import itertools
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import tables
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+from paper_collect import COSTS, CURVES, LIMIT, WITH_OUTPUTS, Row
 
-from safe_acrobot.agents.storage import load_state
 from safe_acrobot.scripts import plots
-from safe_acrobot.scripts.comparison import interval, sweep_settings
-from safe_acrobot.scripts.folder import CHECKPOINT, RunFolder
+from safe_acrobot.scripts.comparison import interval
 
-Row = dict[str, Any]
-TASKS = "SafeAcrobot-v0", "SafeAcrobotReference-v0"
-CURVES = "steps", "return", "cost/first_link", "cost/second_link"
-SWEEPS = "figure", "ablation", "search", "search-pdo"
+TASKS = {"SafeAcrobot-v0": "default", "SafeAcrobotReference-v0": "reference"}
 INGREDIENTS = "entropy", "regularisation", "acceleration"
+BASELINES = "PID", "default duals"
+SEARCHES = {"search": "AR-CPO", "search-pdo": "PDO"}
+# column: (heading, unit)
+MEASURES = {
+    "return": ("return", 1),
+    "steps_to_limits": ("thousand steps to the limits", 1000),
+    "mean_violation": ("mean violation", 1),
+}
 
 
-def measures(run: RunFolder) -> Row:
-    """`steps_to_limits` is when both costs, averaged over 25,000 steps, are first within them; at most the run."""
-    progress, report = run.progress(), run.report()
-    steps, costs = progress["steps"], np.array([progress[name] for name in CURVES[2:]])
-    within = [costs[:, (steps > end - 25_000) & (steps <= end)].mean(1).max() <= 50 for end in steps]
-    return {
-        "return": report["mean_return"],
-        "largest_cost": max(report["mean_costs"]),
-        "certified": report["feasible"],
-        "steps_to_limits": int(steps[[*within[:-1], True].index(True)]),
-        "mean_violation": float(progress["violation"].mean()),
-    }
-
-
-def last_and_output(run: RunFolder) -> Row:
-    """Both as training left them, before the certificate re-weights anything."""
-    from safe_acrobot.agents import evaluate
-    from safe_acrobot.scripts.envs import make_for_evaluation
-    from safe_acrobot.scripts.trainee import Trainee
-
-    trainee, row = Trainee(run.config), dict[str, Any]()
-    trainee.load_state_dict(load_state(run.path / CHECKPOINT, "checkpoint")["trainee"])
-    output = trainee.duals.output_policy
-    for name, policy in ("last", output.reweighted(np.eye(len(output.weights))[-1])), ("output", output):
-        report = evaluate(policy, make_for_evaluation(run.config, 512), 512, seed=run.config.seed + 1000)
-        row |= {f"{name}_return": report.mean_return, f"{name}_cost": float(report.mean_costs.max())}
-    return row
-
-
-def collect(folder: Path) -> None:
-    found: dict[str, list[Row]] = {"paper-search": [], "paper-runs": [], "paper-curves": []}
-    for sweep in filter(lambda name: (folder / f"paper-{name}").exists(), SWEEPS):
-        for setting in sweep_settings(folder / f"paper-{sweep}"):
-            for run in filter(lambda run: run.finished, setting.runs):
-                who = {
-                    "task": run.config.env,
-                    "method": setting.label.partition(", env=")[0],
-                    "seed": run.config.seed,
-                }
-                if sweep.startswith("search"):
-                    found["paper-search"].append(
-                        {
-                            "dual": run.config.dual,
-                            "setting": setting.label,
-                            "seed": who["seed"],
-                            **measures(run),
-                        }
-                    )
-                    continue
-                extra = last_and_output(run) if who["method"] == "AR-CPO" else {}
-                found["paper-runs"].append({"sweep": sweep, **who, **measures(run), **extra})
-                if sweep == "figure":
-                    progress = run.progress()
-                    rounds = {name: " ".join(f"{value:.6g}" for value in progress[name]) for name in CURVES}
-                    found["paper-curves"].append(who | rounds)
-    for name, rows in found.items():
-        if rows:
-            tables.write(name, rows)
-
-
-def draw() -> None:
-    rows = tables.read("paper-curves")
-    limits = {name.replace("cost", "limit"): np.array([50.0]) for name in CURVES[2:]}
-    for task, name in zip(TASKS, ("paper", "paper-reference"), strict=True):
-        groups = [
-            plots.Curves(
-                method, [{key: np.array(row[key].split(), float) for key in CURVES} | limits for row in own]
-            )
-            for method, own in itertools.groupby(
-                [r for r in rows if r["task"] == task], lambda row: row["method"]
-            )
-        ]
-        plots.draw(groups, tables.DOCS / "images" / f"{name}.png", dpi=85)
-
-
-def shown(own: list[Row], key: str, others: list[Row] | None = None, unit: float = 1) -> str:
-    values = [[row[key] / unit for row in rows] for rows in (own, others) if rows is not None]
-    mean, low, high = interval(*values)
-    return f"{mean:{'+' if others else ''}.1f} ({low:.1f} to {high:.1f})"
-
-
-def compared(own: list[Row], others: list[Row] | None = None) -> Row:
-    return {
-        "return": shown(own, "return", others),
-        "thousand steps to the limits": shown(own, "steps_to_limits", others, 1000),
-        "mean violation": shown(own, "mean_violation", others),
-    }
-
-
-def by_method(*sweeps: str) -> dict[tuple[str, str], list[Row]]:
-    groups: dict[tuple[str, str], list[Row]] = {}
-    for row in sorted(tables.read("paper-runs"), key=lambda row: row["task"]):
-        if row["sweep"] in sweeps:
-            groups.setdefault((row["task"], row["method"]), []).append(row)
+def grouped(rows: Iterable[Row], *keys: str) -> dict[tuple[Any, ...], list[Row]]:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
     return groups
 
 
-def methods(*sweeps: str) -> list[Row]:
+def rows_of(sweep: str | None, table: str = "paper-runs") -> list[Row]:
+    return sorted((r for r in tables.read(table) if sweep in (None, r["sweep"])), key=lambda r: r["task"])
+
+
+def mean(rows: list[Row], key: str) -> float:
+    return float(np.mean([row[key] for row in rows]))
+
+
+def shown(key: str, *samples: list[Row], unit: float = 1, sign: str = "") -> str:
+    """The mean of one sample, or the first's less the second's."""
+    middle, low, high = interval(*([row[key] / unit for row in rows] for rows in samples))
+    return f"{middle:{sign}.1f} ({low:.1f} to {high:.1f})"
+
+
+def measured(*samples: list[Row], sign: str = "") -> Row:
+    return {name: shown(key, *samples, unit=unit, sign=sign) for key, (name, unit) in MEASURES.items()}
+
+
+def share(flags: list[bool]) -> str:
+    return f"{sum(flags)} of {len(flags)}"
+
+
+def methods(sweep: str) -> list[Row]:
     return [
         {
-            "task": task,
+            "task": TASKS[task],
             "method": method,
-            "certified": f"{sum(r['certified'] for r in own)} of {len(own)}",
-            **compared(own),
+            "certified": share([r["certified"] for r in own]),
+            **measured(own),
         }
-        for (task, method), own in by_method(*sweeps).items()
+        for (task, method), own in grouped(rows_of(sweep), "task", "method").items()
     ]
 
 
-def differences() -> list[Row]:
-    groups = by_method("figure")
-    pairs = ("AR-CPO", "PDO as published"), ("AR-CPO", "PDO at equal KL")
+def differences(sweep: str, *pairs: tuple[str, str]) -> list[Row]:
+    groups = grouped(rows_of(sweep), "task", "method")
     return [
-        {
-            "task": task,
-            "difference": f"{ours} less {theirs}",
-            **compared(groups[task, ours], groups[task, theirs]),
-        }
-        for task, (ours, theirs) in itertools.product(TASKS, pairs)
+        {"task": name, "difference": f"{a} less {b}", **measured(groups[task, a], groups[task, b], sign="+")}
+        for task, name in TASKS.items()
+        for a, b in pairs
     ]
 
 
 def effects() -> list[Row]:
-    """The four settings with an ingredient, less the four without."""
-    rows = [
-        r
-        for r in tables.read("paper-runs")
-        if r["sweep"] == "ablation" and r["method"] not in ("PID", "default duals")
+    """For each seed, the four settings with an ingredient less the four without. The seeds are the sample."""
+
+    def effect(rows: list[Row], name: str) -> Row:
+        on, off = ([row for row in rows if (name in row["method"]) == used] for used in (True, False))
+        return {key: mean(on, key) - mean(off, key) for key in MEASURES}
+
+    factorial = [row for row in rows_of("ablation") if row["method"] not in BASELINES]
+    return [
+        {"task": TASKS[task], "adding": name}
+        | measured([effect(own, name) for own in grouped(rows, "seed").values()], sign="+")
+        for (task,), rows in grouped(factorial, "task").items()
+        for name in INGREDIENTS
     ]
-    lines = []
-    for task, name in itertools.product(TASKS, INGREDIENTS):
-        on, off = (
-            [r for r in rows if r["task"] == task and (name in r["method"]) == used] for used in (True, False)
-        )
-        if on:
-            lines.append({"task": task, "adding": name, **compared(on, off)})
-    return lines
 
 
 def outputs() -> list[Row]:
-    lines = []
-    for task, name in itertools.product(TASKS, ("last", "output")):
-        own = by_method("figure")[task, "AR-CPO"]
-        within = f"{sum(row[f'{name}_cost'] <= 50 for row in own)} of {len(own)}"
-        scores = {"return": shown(own, f"{name}_return"), "larger cost": shown(own, f"{name}_cost")}
-        lines.append({"task": task, "policy": name, **scores, "within the limits": within})
-    return lines
+    return [
+        {"task": TASKS[task], "method": method}
+        | {f"{name}: return": shown(f"{name}_return", own) for name in ("last", "output")}
+        | {f"{name}: within": share([r[f"{name}_cost"] <= LIMIT for r in own]) for name in ("last", "output")}
+        for (task, method), own in grouped(rows_of(None), "task", "method").items()
+        if method in WITH_OUTPUTS
+    ]
+
+
+def searched(sweep: str) -> list[Row]:
+    """Each setting's means, ranked as the sweep ranks them."""
+    settings = [
+        {"setting": method, "feasible": all(row["certified"] for row in own)}
+        | {key: mean(own, key) for key in MEASURES}
+        for (method,), own in grouped(rows_of(sweep, "paper-search"), "method").items()
+    ]
+    return sorted(settings, key=lambda row: (not row["feasible"], -row["return"]))
+
+
+def leaders() -> list[Row]:
+    return [
+        {"method": name, "setting": row["setting"]}
+        | {heading: row[key] / unit for key, (heading, unit) in MEASURES.items()}
+        for sweep, name in SEARCHES.items()
+        for row in searched(sweep)[:3]
+    ]
+
+
+def draw_curves(sweep: str) -> None:
+    limits = {name.replace("cost", "limit"): np.array([LIMIT]) for name in COSTS}
+    groups = [
+        plots.Curves(
+            method, [{key: np.array(r[key].split(), float) for key in CURVES} | limits for r in own], task
+        )
+        for (task, method), own in grouped(rows_of(sweep, "paper-curves"), "task", "method").items()
+    ]
+    plots.draw(groups, tables.DOCS / "images" / f"paper-{sweep}.png", dpi=90)
+
+
+def draw_search() -> None:
+    figure = Figure((7, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="steps to the limits", ylabel="return")
+    for index, (sweep, name) in enumerate(SEARCHES.items()):
+        look: dict[str, Any] = plots.style(index) | {"linestyle": "", "markersize": 4 + 2 * index}
+        for (feasible,), own in grouped(searched(sweep), "feasible").items():
+            label = name if feasible else f"{name}, not certified on every seed"
+            points = ([row[key] for row in own] for key in ("steps_to_limits", "return"))
+            axes.plot(*points, label=label, fillstyle="full" if feasible else "none", **look)
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.spines[["top", "right"]].set_visible(False)
+    below: Any = "outside lower center"
+    figure.legend(loc=below, ncols=2, frameon=False)
+    plots.save(figure, tables.DOCS / "images" / "paper-search.png", dpi=90)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--collect", type=Path, metavar="DIR", help="first rebuild the tables from the sweeps in DIR"
-    )
-    if folder := parser.parse_args().collect:
-        collect(folder)
-    draw()
+    draw_curves("figure")
+    draw_curves("winners")
+    draw_search()

@@ -18,7 +18,9 @@ def _value(text: str) -> Any:
 
 
 def read(name: str) -> list[dict[str, Any]]:
-    with open(DOCS / "data" / f"{name}.csv", encoding="utf-8") as file:
+    if not (path := DOCS / "data" / f"{name}.csv").exists():
+        return []
+    with open(path, encoding="utf-8") as file:
         return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 

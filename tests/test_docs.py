@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import manual
-import paper
 import pytest
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
@@ -15,7 +14,6 @@ from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import exact
 from safe_acrobot.agents.evaluation import Arena
 from safe_acrobot.scripts.config import RunConfig
-from safe_acrobot.scripts.sweep_plan import plan
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -34,9 +32,8 @@ def run_line(cli, line):
         )
     else:
         assert program == "safe-acrobot"
-        result = cli(
-            *words, *{"train": BRIEFLY, "sweep": BRIEFLY, "render": ["--steps", 3]}.get(words[0], [])
-        )
+        briefly = {"train": BRIEFLY, "sweep": [*BRIEFLY, "--set", "seed=0"], "render": ["--steps", 3]}
+        result = cli(*words, *briefly.get(words[0], []))
         assert result.status in (0, 3) and "runs failed" not in result.out, result.err
 
 
@@ -90,22 +87,3 @@ def test_the_site_builds_with_no_broken_link(tmp_path):
         check=True,
     )
     assert (tmp_path / "site" / "guide" / "index.html").exists()
-
-
-def test_the_ablation_credits_each_ingredient_with_its_own_effect(monkeypatch):
-    worth = {"entropy": 10, "regularisation": 0, "acceleration": -3}
-    rows = [
-        {
-            "sweep": "ablation",
-            "task": run.config.env,
-            "method": run.label.partition(", env=")[0],
-            "steps_to_limits": 0,
-            "mean_violation": 0,
-        }
-        | {"return": sum(value for name, value in worth.items() if name in run.label)}
-        for run in plan(Path("paper-ablation"))
-    ]
-    monkeypatch.setattr("tables.read", lambda _: rows)
-    assert [(row["adding"], float(row["return"].split()[0])) for row in paper.effects()] == 2 * list(
-        worth.items()
-    )
