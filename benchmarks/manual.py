@@ -12,9 +12,22 @@ from safe_acrobot.scripts.comparison import as_text
 
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.summary,
+    "suite-rivals": suite.rivals,
     "exact-slopes": exact_rates.slopes,
     "paper-methods": lambda: as_text(paper.methods("figure")),
-    "paper-differences": lambda: as_text(paper.differences()),
+    "paper-differences": lambda: as_text(
+        paper.differences("figure", ("AR-CPO", "PDO as published"), ("AR-CPO", "PDO at equal KL"))
+    ),
+    "paper-leaders": lambda: as_text(paper.leaders()),
+    "paper-winners": lambda: as_text(paper.methods("winners")),
+    "paper-winner-differences": lambda: as_text(
+        paper.differences(
+            "winners",
+            ("AR-CPO tuned", "PDO tuned"),
+            ("AR-CPO tuned", "PDO at AR-CPO's KL and step"),
+            ("AR-CPO at PDO's KL and step", "PDO tuned"),
+        )
+    ),
     "paper-ablation": lambda: as_text(paper.methods("ablation")),
     "paper-effects": lambda: as_text(paper.effects()),
     "paper-outputs": lambda: as_text(paper.outputs()),
