@@ -3,6 +3,8 @@
 import itertools
 import textwrap
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,10 +59,16 @@ def check_format(path: Path) -> None:
         raise ValueError(f"a plot's name must end in {', '.join(FORMATS)}; found {path.name!r}")
 
 
+@contextmanager
+def _any_script() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        yield
+
+
 def save(figure: Figure, path: Path, dpi: int = 150) -> None:
     check_format(path)
-    with atomic(path) as partial, matplotlib.rc_context(EDITABLE_TEXT), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+    with atomic(path) as partial, matplotlib.rc_context(EDITABLE_TEXT), _any_script():
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=dpi)
 
 
@@ -97,13 +105,28 @@ def _caption(label: str | None, groups: list[Curves]) -> str:
     return textwrap.fill(label + f" ({' or '.join(map(str, counts))} seeds)" * (counts[-1] > 1), 60)
 
 
+def _add_legend(figure: Figure, key: list[tuple[Any, str]]) -> None:
+    """Below the panels, in as many columns as fit. The figure grows to hold it."""
+    below: Any = "outside lower center"
+    width, height = figure.get_size_inches()
+    for columns in range(len(key), 0, -1):
+        figure.legends.clear()
+        legend = figure.legend(*zip(*key, strict=True), loc=below, ncols=columns, frameon=False)
+        with _any_script():
+            box = legend.get_window_extent()
+        wide, high = box.width / figure.dpi + 0.4, box.height / figure.dpi + 0.1  # inches, with margins
+        if wide <= width:
+            break
+    figure.set_size_inches(max(width, wide), height + high)
+
+
 def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
     """Each task has its own panels. Bands are two standard deviations over seeds."""
     tasks = {task: [g for g in groups if g.task == task] for task in sorted({g.task for g in groups})}
     labels, columns = list(dict.fromkeys(g.label for g in groups)), list(map(_columns, tasks.values()))
     across, downs = min(3, max(map(len, columns))), [-(-len(own) // 3) for own in columns]
     with matplotlib.rc_context(PLAIN_TEXT):
-        figure = Figure((4 * across, 3.2 * sum(downs) + 0.3 + 0.08 * len(labels)), layout="constrained")
+        figure = Figure((4 * across, 3.2 * sum(downs)), layout="constrained")
         parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=downs)[:, 0]
         lines: dict[str | None, Any] = {}
         for part, task, own, down in zip(parts, tasks, columns, downs, strict=True):
@@ -112,9 +135,7 @@ def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
             for place, column in enumerate(own, 1):
                 lines |= _panel(part.add_subplot(down, across, place), tasks[task], column, labels)
         if key := [(lines[label], _caption(label, groups)) for label in [*labels, None] if label in lines]:
-            width = max(1, across * 40 // (max(len(text) for _, text in key) + 8))
-            below: Any = "outside lower center"
-            figure.legend(*zip(*key, strict=True), loc=below, ncols=width, frameon=False)
+            _add_legend(figure, key)
         save(figure, path, dpi)
 
 
