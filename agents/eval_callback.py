@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-from safe_acrobot.agents import charts
-from safe_acrobot.agents.actors import Blueprint, snapshot
-from safe_acrobot.agents.callback import all_callbacks
-from safe_acrobot.agents.constrained import Constrained
-from safe_acrobot.agents.evaluation import check_episodes, evaluate
+from safe_acrobot.agents.callback.callback import all_callbacks
+from safe_acrobot.agents.constrained import Constrained, charts
+from safe_acrobot.agents.evaluation.evaluation import check_episodes, evaluate
 from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.output_policy.actors import Blueprint, snapshot
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.storage import PathLike
 from safe_acrobot.wrappers.costs import CostKey, PerCost
@@ -67,8 +66,9 @@ class ConstrainedEvalCallback(BaseCallback):
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
             return True
-        member = {**snapshot(self.model), "round": 0}
-        policy = OutputPolicy(Blueprint.of(self.model), [member], [1.0], cost_discount=self._discount)
+        policy = OutputPolicy(
+            Blueprint.of(self.model), [snapshot(self.model)], [1.0], cost_discount=self._discount
+        )
         seed = None if self.model.seed is None else self.model.seed + self.n_calls
         report = self.last_report = evaluate(
             *(policy, self.eval_env, self.n_eval_episodes, self.cost_limits, seed),

@@ -10,8 +10,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
 from torch import nn
 
-from safe_acrobot.agents import layers
-from safe_acrobot.agents.mlp import INPUT_CLIP, Mlp
+from safe_acrobot.agents.networks import layers
+from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 

@@ -13,8 +13,8 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback
-from safe_acrobot.agents.checkpoints import load_model_state, model_state
 from safe_acrobot.agents.settings import ARCPOSettings, DualSettings, unknown_name
+from safe_acrobot.agents.storage.checkpoints import load_model_state, model_state
 from safe_acrobot.scripts.config import RunConfig, merged
 from safe_acrobot.scripts.envs import make_vector
 from safe_acrobot.wrappers.stepper import as_vec_env

@@ -12,7 +12,8 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from safe_acrobot.agents import LimitWarning, certify, charts
+from safe_acrobot.agents import LimitWarning, certify
+from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.storage import POLICY_FILE, load_state, plain, reading, save_state
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts.config import RunConfig

@@ -19,7 +19,9 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__))  # for `toys:` envs in other processes
+    monkeypatch.setenv(
+        "PYTHONPATH", os.path.dirname(__file__), os.pathsep
+    )  # for `toys:` envs in other processes
 
 
 @pytest.fixture

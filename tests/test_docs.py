@@ -12,7 +12,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import exact
-from safe_acrobot.agents.evaluation import Arena
+from safe_acrobot.agents.evaluation.evaluation import Arena
 from safe_acrobot.scripts.config import RunConfig
 
 ROOT = Path(__file__).parent.parent

@@ -1,5 +1,8 @@
+import ast
 import configparser
 import doctest
+import graphlib
+import importlib
 import os
 import re
 import shutil
@@ -11,7 +14,7 @@ from pathlib import Path
 import pytest
 from toys import SMALL
 
-from safe_acrobot import env, vector_env
+from safe_acrobot import agents, env, vector_env
 
 ROOT = Path(__file__).parent.parent
 FLOORS = "safe_acrobot", "wrappers", "agents", "scripts"
@@ -32,6 +35,55 @@ def test_each_floor_imports_only_from_those_above_it():
     for level, floor in enumerate(FLOORS):
         text = "".join(path.read_text() for path in (ROOT / floor).rglob("*.py"))
         assert not set(re.findall(r"(?:from|import) safe_acrobot\.(\w+)", text)) & set(FLOORS[level + 1 :])
+
+
+def imports_of(path):
+    """What a file imports from `agents`, as tuples of names, wherever in the file it does so."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "a relative import would hide from this test"
+            names += [".".join(filter(None, [getattr(node, "module", ""), a.name])) for a in node.names]
+    return {tuple(name.split(".")[2:]) for name in names if name.startswith("safe_acrobot.agents.")}
+
+
+def room_graph():
+    graph = {}
+    for path in (ROOT / "agents").rglob("*.py"):
+        room = path.relative_to(ROOT / "agents").parts[0].removesuffix(".py")
+        if room != "__init__":
+            graph.setdefault(room, set()).update({name[0] for name in imports_of(path)} - {room})
+    return graph
+
+
+def test_the_rooms_are_few_and_form_no_circle():
+    graph = room_graph()
+    assert len(graph.keys() - {"exact"}) <= 18
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
+
+
+def test_the_exact_modules_form_no_circle():
+    paths = (ROOT / "agents" / "exact").glob("[!_]*.py")
+    graph = {path.stem: {name[1] for name in imports_of(path) if name[0] == "exact"} for path in paths}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("arcpo", "ARCPO"),
+        ("callback", "ARCPOCallback"),
+        ("certificate", "certify"),
+        ("controller", "LimitWarning"),
+        ("eval_callback", "ConstrainedEvalCallback"),
+        ("evaluation", "evaluate"),
+        ("output_policy", "OutputPolicy"),
+        ("output_policy", "load_policy"),
+        ("report", "Report"),
+    ],
+)
+def test_a_public_name_imports_from_its_room(module, name):
+    assert getattr(importlib.import_module(f"safe_acrobot.agents.{module}"), name) is getattr(agents, name)
 
 
 @pytest.mark.parametrize("module", [env, vector_env])
@@ -58,5 +110,5 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
     command = [sys.executable, "site/bin/safe-acrobot", "train", *SMALL, "--steps", "800", "--out", "run"]
     subprocess.run(command, env={**os.environ, "PYTHONPATH": "site"}, check=True)
     assert Path("run/report.json").exists() and list(
-        Path("site/safe_acrobot/agents/__pycache__").glob("layers*")
+        Path("site/safe_acrobot/agents/networks/__pycache__").glob("layers*")
     )

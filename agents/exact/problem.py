@@ -1,14 +1,13 @@
 """A constrained MDP as tables."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
-if TYPE_CHECKING:
-    from safe_acrobot.agents.exact.tabular_env import TabularEnv
+from safe_acrobot.agents.exact.tabular_env import TabularEnv
 
 
 def _numbers(value: Any, name: str, infinite: bool = False) -> np.ndarray:
@@ -132,8 +131,6 @@ class TabularCMDP:
         start = getattr(env.unwrapped, "initial_state_distrib", np.full(states, 1 / states))
         return cls(rows, rewards, expected, limits, gamma, np.append(start, 0))
 
-    def to_gymnasium(self) -> "TabularEnv":
+    def to_gymnasium(self) -> TabularEnv:
         """An env whose expected episode sums are this problem's discounted ones."""
-        from safe_acrobot.agents.exact.tabular_env import TabularEnv
-
         return TabularEnv(self)

@@ -1,18 +1,31 @@
 """A tabular problem as a Gymnasium env, so that a learning agent can be held against the exact optimum."""
 
-from typing import Any
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
-from safe_acrobot.agents.exact.problem import TabularCMDP
+
+class Tables(Protocol):
+    """What the env reads of a `TabularCMDP`."""
+
+    rewards: np.ndarray
+    costs: np.ndarray
+    limits: np.ndarray
+    start: np.ndarray
+    gamma: float
+    num_states: int
+    num_actions: int
+
+    @property
+    def rows(self) -> Any: ...
 
 
 class TabularEnv(gym.Env[Any, Any]):
     """Each step terminates with probability 1 - γ, so plain episode sums have the discounted values as means."""
 
-    def __init__(self, problem: TabularCMDP) -> None:
+    def __init__(self, problem: Tables) -> None:
         self.problem, self.cost_limits = problem, problem.limits.copy()
         self.observation_space = gym.spaces.Discrete(problem.num_states)
         self.action_space = gym.spaces.Discrete(problem.num_actions)

@@ -1,0 +1,273 @@
+"""AR-CPO as an SB3 algorithm of its own."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.preprocessing import is_image_space
+from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.vec_env import VecEnv
+from threadpoolctl import threadpool_limits
+
+from safe_acrobot.agents import policies
+from safe_acrobot.agents.arcpo.learner import Learner
+from safe_acrobot.agents.arcpo.rollout import Rollout, collect
+from safe_acrobot.agents.arcpo.step_locals import step_locals
+from safe_acrobot.agents.constrained import Constrained
+from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.settings import ARCPOSettings
+from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
+from safe_acrobot.agents.storage.checkpoints import load_normalizer_state, normalizer_state, reseed_env
+from safe_acrobot.agents.storage.describe import describe, rebuild
+from safe_acrobot.wrappers.adapter import VecEnvAdapter
+from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits, cost_reader, limits_for
+from safe_acrobot.wrappers.stepper import Step, Stepper
+
+UPDATES = 150  # of the policy in a run, as far as the range below allows
+BATCH_RANGE = 256, 16_000  # a smaller batch is mostly noise, and a larger one tells little more
+SHORTEST_ROLLOUT = 16  # steps of each env, so that advantages can look ahead
+
+
+class ARCPO(Constrained, BaseAlgorithm):
+    """Entropy-regularised TRPO under Algorithm 2's duals.
+
+    `env` is a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. `cost_limits` default to the env's.
+    The remaining keywords are the fields of `ARCPOSettings`. `predict` uses the latest policy; the one
+    that is meant to meet the limits is `output_policy`.
+    """
+
+    policy_aliases = {
+        "MlpPolicy": policies.MlpPolicy,
+        "CnnPolicy": policies.CnnPolicy,
+        "MultiInputPolicy": policies.MultiInputPolicy,
+    }
+    policy: policies.MlpPolicy
+    settings: ARCPOSettings
+
+    def __init__(
+        self,
+        policy: str | type[policies.MlpPolicy],
+        env: Any,
+        cost_limits: PerCost | None = None,
+        *,
+        cost_key: CostKey = "cost",
+        policy_kwargs: dict[str, Any] | None = None,
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        seed: int | None = None,
+        device: torch.device | str = "cpu",
+        **settings: Any,
+    ) -> None:
+        self.settings = ARCPOSettings.checked(settings)
+        if str(device) not in ("cpu", "auto"):
+            raise ValueError(f"ARCPO runs on the CPU, not on {device}; ARCPOCallback works on any device")
+        kinds = (spaces.Discrete, spaces.MultiDiscrete, spaces.Box)
+        BaseAlgorithm.__init__(
+            self,
+            policy,
+            env,
+            self.settings.learning_rate,
+            dict(policy_kwargs or {}),
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device="cpu",
+            support_multi_env=True,
+            seed=seed,
+            supported_action_spaces=kinds,
+        )
+        self.cost_limits, self.cost_key = limits_for(self.env, cost_limits), cost_key
+        if env is not None:
+            self._setup_model()
+
+    @staticmethod
+    def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+        if isinstance(env, gym.vector.VectorEnv):
+            env = VecEnvAdapter(env)
+        return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
+
+    def _trained_model(self) -> BaseAlgorithm:
+        return self
+
+    def _setup_model(self) -> None:
+        if not issubclass(self.policy_class, policies.MlpPolicy):
+            raise TypeError("ARCPO's policy must be a subclass of safe_acrobot.agents.policies.MlpPolicy")
+        assert self.cost_limits is not None
+        self._setup_lr_schedule()
+        rng = np.random.default_rng(self.seed)
+        # Env i is seeded with seed + i, so runs with neighbouring seeds would share their starts.
+        self.set_random_seed(None if self.seed is None else int(rng.integers(2**31)))
+        self.policy_kwargs["heads"] = len(as_limits(self.cost_limits)) + 2
+        space, plain = self.observation_space, self.policy_class is policies.MlpPolicy
+        if (
+            self.settings.normalize_observations
+            and plain
+            and isinstance(space, spaces.Box)
+            and not is_image_space(space)
+        ):
+            self.policy_kwargs.setdefault("features_extractor_class", policies.NormalizingExtractor)
+        self.policy = self.policy_class(space, self.action_space, self.lr_schedule, **self.policy_kwargs)
+        self.learner = Learner(self.policy, self.settings, rng)
+
+    def _rollout_steps(self) -> int:
+        if self.settings.n_steps != "auto":
+            return self.settings.n_steps
+        batch = int(np.clip(self._total_timesteps // UPDATES, *BATCH_RANGE))
+        return max(SHORTEST_ROLLOUT, -(-batch // self.n_envs))
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int | None = 1,
+        tb_log_name: str = "ARCPO",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        """Algorithm 2. A round is one or more turns of the loop."""
+        if self.env is None:
+            raise ValueError("this model has no env to learn from: pass env= to load, or call set_env")
+        if self.controller is not None and (reset_num_timesteps or self._last_obs is None):
+            self.controller.tally.restart()
+        every_step = progress_bar or (callback is not None and getattr(callback, "every_step", True))
+        total, callback = self._setup_learn(
+            int(total_timesteps), callback, reset_num_timesteps, tb_log_name, progress_bar
+        )
+        stepper = Stepper(self.env, cost_reader(self.env, self.cost_key, self.cost_limits))
+        callback.on_training_start(locals(), globals())
+        self._met_costs = False
+
+        # The matrices are too small for threads to help, and results then do not depend on the core count.
+        with threadpool_limits(1, "blas"):
+            while self.num_timesteps < total:
+                callback.on_rollout_start()
+                rollout = self._play(stepper, callback if every_step else None)  # step 6: measure the costs
+                if rollout is None:
+                    break
+                round_ended = self._end_round_if_over()  # steps 7, 8 and 10, then 4: move the multipliers
+                self._update_current_progress_remaining(self.num_timesteps, total)
+                callback.on_rollout_end()
+                self._improve(
+                    rollout, self.num_timesteps / total
+                )  # step 5: ascend the regularised Lagrangian
+                if round_ended and log_interval and self._rounds() % log_interval == 0:
+                    self.dump_logs()
+
+        callback.on_training_end()
+        if self.controller is not None:
+            self.controller.warn_of_missed_limits()
+        return self
+
+    def _play(self, stepper: Stepper, callback: BaseCallback | None) -> Rollout | None:
+        """One rollout, shown to the controller. None if the callback stopped training."""
+
+        def on_step(actions: np.ndarray, step: Step) -> bool:
+            if not self._met_costs:
+                self._controller_for(stepper.reader)
+                self._met_costs = True
+            self.num_timesteps += self.n_envs
+            if callback is None:
+                return True
+            callback.update_locals(step_locals(actions, step))
+            return callback.on_step()
+
+        learner = self.learner
+        rollout, self._last_obs, going = collect(
+            stepper,
+            self._last_obs,
+            self._rollout_steps(),
+            learner.actor,
+            learner.distribution,
+            learner.rng,
+            on_step,
+        )
+        assert self.controller is not None
+        self._episode_num += len(self.controller.observe(rollout.signals, rollout.ended))
+        if not going:
+            return None
+        self.controller.temperature.note_entropy(float(rollout.surprise.mean()), len(rollout.surprise))
+        return rollout
+
+    def _improve(self, rollout: Rollout, progress: float) -> None:
+        assert self.controller is not None
+        temperature = self.controller.temperature
+        weights = np.array([1.0, *-self.controller.multipliers, temperature.value])
+        entropy, cooling = temperature.centred(rollout.surprise), temperature.cooling(progress)
+        for tag, value in self.learner.update(rollout, entropy, weights, cooling).items():
+            self.logger.record(tag, value)
+        policies.cap_spread(self.policy)
+        self._n_updates += 1
+
+    def dump_logs(self) -> None:
+        seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        if self.latest:
+            self.logger.record("rollout/ep_rew_mean", self.latest["arcpo/return"])
+            self.logger.record("rollout/ep_len_mean", self.latest["arcpo/episode_length"])
+        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(self.num_timesteps)
+
+    def _resumable_env(self) -> Any:
+        """The env, if it can save its own state and no wrapper has any."""
+        env = self.env.env if isinstance(self.env, VecEnvAdapter) else None
+        return env if hasattr(type(env), "state_dict") else None
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that training has changed."""
+        env = self._resumable_env() if self._last_obs is not None else None
+        return {
+            "policy": dict(self.policy.state_dict()),
+            "learner": self.learner.state_dict(),
+            "controller": self.controller and self.controller.state_dict(),
+            "statistics": normalizer_state(self),
+            "counters": (self.num_timesteps, self._n_updates, self._episode_num),
+            "env": env and {"state": env.state_dict(), "observations": self._last_obs},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.policy.load_state_dict(state["policy"])
+        self.learner.load_state_dict(state["learner"])
+        self.controller = state["controller"] and Controller.restored(self.settings, state["controller"])
+        self.num_timesteps, self._n_updates, self._episode_num = map(int, state["counters"])
+        load_normalizer_state(self, state["statistics"])
+        self._last_obs, env = None, self._resumable_env()
+        if env is not None and state["env"] and len(state["env"]["observations"]) == self.n_envs:
+            env.load_state_dict(state["env"]["state"])
+            self._last_obs = state["env"]["observations"]
+        else:
+            reseed_env(self)
+
+    def save(self, path: PathLike) -> None:  # type: ignore[override]
+        """Write the model, its duals and its output policy, with no pickles. `.safetensors` is the default suffix."""
+        names = "cost_limits", "cost_key", "policy_kwargs", "seed", "verbose", "tensorboard_log"
+        arguments = {name: getattr(self, name) for name in names} | self.settings.model_dump()
+        arguments["tensorboard_log"] = self.tensorboard_log and str(self.tensorboard_log)
+        shape = {"policy": self.policy_class, "spaces": [self.observation_space, self.action_space]}
+        state = {"arguments": describe(arguments), "shape": describe(shape), "state": self.state_dict()}
+        save_state(with_suffix(path), "model", state)
+
+    @classmethod
+    def load(cls, path: PathLike, env: Any = None, trusted: Sequence[type] = (), **changes: Any) -> Self:  # type: ignore[override]
+        """Read what `save` wrote. `changes` replace constructor arguments; `trusted` is as in `load_policy`."""
+        path = with_suffix(path)
+        saved = load_state(path, "model")
+        with reading(path):
+            arguments, shape = rebuild(saved["arguments"], trusted), rebuild(saved["shape"], trusted)
+        model = cls(shape["policy"], env, **(arguments | changes))
+        if env is None:
+            model.observation_space, model.action_space = shape["spaces"]
+            model._setup_model()
+        elif [model.observation_space, model.action_space] != shape["spaces"]:
+            raise ValueError(f"{path} was trained on the spaces {shape['spaces']}, which are not this env's")
+        with reading(path):
+            model.load_state_dict(saved["state"])
+        return model
+
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        self.n_envs = getattr(env, "num_envs", 1)
+        super().set_env(env, force_reset)

@@ -1,0 +1,61 @@
+"""The policies that a run keeps for its output, in bounded memory."""
+
+from typing import Any
+
+import numpy as np
+
+from safe_acrobot.agents.output_policy.member import Member
+
+
+class Members:
+    """Round t has weight α_t ∏_{k>t}(1 - α_k), exactly, for as long as `capacity` members suffice.
+
+    After that, the two lightest neighbours are merged: one of them, drawn by weight, takes the weight of
+    both. Each round's expected weight is still the formula's.
+    """
+
+    def __init__(self, capacity: int, rng: np.random.Generator) -> None:
+        self.capacity, self._rng = capacity, rng
+        self.members: list[Member] = []
+        self.weights = np.zeros(0)
+        self.reserves: dict[str, tuple[float, Member]] = {}
+
+    def add(self, member: Member, share: float) -> None:
+        self.members.append(member)
+        self.weights = np.append(self.weights * (1 - share), share)
+        if len(self.members) > self.capacity:
+            pairs = self.weights[:-1] + self.weights[1:]
+            first = int(pairs.argmin())
+            dropped = first + int(self._rng.random() * pairs[first] < self.weights[first])
+            self.weights[first : first + 2] = pairs[first]
+            self.weights = np.delete(self.weights, dropped)
+            del self.members[dropped]
+
+    def offer(self, role: str, score: float, member: Member) -> None:
+        """Keep the member that scores highest in a role, at no weight, for the certificate to fall back on."""
+        if role not in self.reserves or score >= self.reserves[role][0]:
+            self.reserves[role] = (score, member)
+
+    def mixture(self) -> tuple[list[Member], np.ndarray]:
+        held = {member.round for member in self.members}
+        spare = {m.round: m for _, m in self.reserves.values() if m.round not in held}
+        return [*spare.values(), *self.members], np.append(
+            np.zeros(len(spare)), self.weights / self.weights.sum()
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "members": [member.state_dict() for member in self.members],
+            "weights": self.weights,
+            "reserves": {
+                role: (score, member.state_dict()) for role, (score, member) in self.reserves.items()
+            },
+            "rng": self._rng.bit_generator.state,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.members, self.weights = [Member(**fields) for fields in state["members"]], state["weights"]
+        self.reserves = {
+            role: (score, Member(**fields)) for role, (score, fields) in state["reserves"].items()
+        }
+        self._rng.bit_generator.state = state["rng"]

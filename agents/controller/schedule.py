@@ -1,0 +1,74 @@
+"""When a round ends, and the parameters η, α and q that the duals get for it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_acrobot.agents.duals import Parameters, paper_weight
+from safe_acrobot.agents.settings import DualSettings
+
+PAPER_STEP_SIZES = {"arcpo": 0.0003, "pdo": 0.0005, "pid": 0.0005}
+ROUNDS = 200  # a short run still gets this many dual updates, if its episodes allow
+ROUND_STEPS = 2000  # and a long one gets more, since rounds need be no longer than this
+SMALL_MULTIPLIER = 0.1  # in its own unit: below this a multiplier moves by addition, above it by ratio
+STEP_GAIN = 1.3  # η is this times the root of a round's share of the run, as for a subgradient method
+STEP_RANGE = 0.03, 0.5  # a smaller step never finds the multiplier's size, and a larger one swings
+OUTPUT_SHARE = 0.1  # the output policy draws mostly on this last share of the run
+WEIGHT_RANGE = 0.01, 0.5  # so it spans at most about 100 rounds, and at least 2
+LEAST_SEARCH_WEIGHT = 0.5  # with less, the shaping lags the duals and costs return
+MEMORY = 0.1  # running means follow about the last ten rounds
+
+
+def forgetting(rounds: int) -> float:
+    """The rate of a running mean: a plain mean at first, and then one that forgets."""
+    return max(MEMORY, 1 / rounds)
+
+
+@dataclass
+class Schedule:
+    settings: DualSettings
+    pace: float = 0.0  # a round's share of the run
+    episodes: float = 0.0  # in a round
+
+    def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
+        least = self.settings.round_steps
+        enough = steps >= (min(total_steps // ROUNDS, ROUND_STEPS) if least == "auto" else least)
+        return enough and episodes >= self.settings.round_episodes
+
+    def note_round(self, t: int, share_of_run: float, episodes: int) -> None:
+        self.pace += forgetting(t) * (share_of_run - self.pace)
+        self.episodes += forgetting(t) * (episodes - self.episodes)
+
+    def average_weight(self, t: int) -> float:
+        """α."""
+        s = self.settings
+        if s.average_weight != "auto":
+            return s.average_weight
+        if s.schedule == "paper":
+            return paper_weight(t, s.paper_scale, s.paper_horizon)
+        return max(
+            paper_weight(t, horizon=t + 1), float(np.clip(1 / OUTPUT_SHARE * self.pace, *WEIGHT_RANGE))
+        )
+
+    def episodes_behind_output(self, t: int) -> float:
+        """As many episodes as would give a plain mean the variance of the output's weighted one."""
+        return self.episodes * (2 / self.average_weight(t) - 1)
+
+    def parameters(self, t: int, dual: np.ndarray) -> Parameters:
+        s, accelerated = self.settings, self.settings.dual == "arcpo"
+        alpha = self.average_weight(t) if accelerated else 1.0
+        gain: float | np.ndarray = 1.0
+        if s.schedule == "paper":
+            step_size, search_weight = PAPER_STEP_SIZES[s.dual], alpha
+        else:
+            gain = SMALL_MULTIPLIER + dual  # multipliers settle anywhere from 0.01 to 100
+            step_size = float(np.clip(STEP_GAIN * np.sqrt(self.pace), *STEP_RANGE))
+            search_weight = max(alpha, LEAST_SEARCH_WEIGHT)
+        return Parameters(
+            step_size=gain * (step_size if s.step_size == "auto" else s.step_size),
+            average_weight=alpha,
+            search_weight=search_weight if s.search_weight == "auto" or not accelerated else s.search_weight,
+            regularization=s.regularization if accelerated else 0.0,
+            bound=s.multiplier_bound,
+            lead=0.0 if s.dual == "pdo" else gain * s.lead,
+        )

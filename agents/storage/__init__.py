@@ -1,0 +1,35 @@
+"""Files with no pickles. Importing this does not load torch."""
+
+from safe_acrobot.agents.storage.files import (
+    FORMAT_VERSION,
+    POLICY_FILE,
+    RUN_MARK,
+    PathLike,
+    StorageError,
+    atomic,
+    check_version,
+    load_state,
+    plain,
+    read_json,
+    reading,
+    save_state,
+    with_suffix,
+    write_text,
+)
+
+__all__ = [
+    "FORMAT_VERSION",
+    "POLICY_FILE",
+    "RUN_MARK",
+    "PathLike",
+    "StorageError",
+    "atomic",
+    "check_version",
+    "load_state",
+    "plain",
+    "read_json",
+    "reading",
+    "save_state",
+    "with_suffix",
+    "write_text",
+]

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.settings import DualSettings
+
+
+def controller(limits, **settings):
+    return Controller(
+        DualSettings(**settings), [str(k) for k in range(len(limits))], np.array(limits, float), 0
+    )
+
+
+def test_costs_are_summed_for_each_episode_and_env_across_rollouts():
+    duals, signals, ended = controller([1]), np.zeros((30_000, 2, 2)), np.zeros((30_000, 2), bool)
+    signals[..., 0], signals[[5, 14_999, 20_000], [0, 0, 1], 1] = 1, 1
+    ended[[2, 29_999, 25_000], [0, 0, 1]] = True
+    episodes = np.concatenate(
+        [duals.observe(signals[t : t + 7], ended[t : t + 7]).table for t in range(0, 30_000, 7)]
+    )
+    assert episodes.tolist() == [[3, 0, 3], [25_001, 1, 25_001], [29_997, 2, 29_997]]
+
+
+def test_cost_discount_discounts_the_costs_alone():
+    episodes = controller([1], cost_discount=0.5).observe(
+        np.ones((3, 1, 2)), np.array([[False], [False], [True]])
+    )
+    assert (episodes.returns[0], episodes.costs[0, 0], episodes.lengths[0]) == (3, 1.75, 3)
+
+
+def multipliers_after(rounds, reward, costs, limits):
+    duals = controller(limits)
+    for step in range(rounds):
+        duals.observe(np.tile([reward, *costs], (1, 16, 1)).astype(float), np.ones((1, 16), bool))
+        duals.end_round(Member, step, rounds)
+    return duals.multipliers
+
+
+def test_only_broken_limits_get_a_multiplier():
+    broken, *others = multipliers_after(20, 1, [1, 1, -1, 0, *[1] * 6], [0, np.inf, 0, 0, *[2] * 6])
+    assert broken > 0 and others == [0] * 9
+
+
+def test_multipliers_follow_the_units_of_reward_and_cost():
+    assert multipliers_after(9, 100, [0.02], [0.01]) == pytest.approx(1e4 * multipliers_after(9, 1, [2], [1]))
+
+
+def test_limits_are_enforced_with_no_reward_and_stay_finite_when_impossible():
+    assert 0 < multipliers_after(2000, 0, [2], [1])[0] < np.inf

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from safe_acrobot.agents.controller.members import Members
+from safe_acrobot.agents.duals import AcceleratedDual, Parameters
+from safe_acrobot.agents.output_policy.member import Member
+
+
+def formula(alphas):
+    return [(alpha if t else 1) * np.prod(1 - np.array(alphas[t + 1 :])) for t, alpha in enumerate(alphas)]
+
+
+def mixture(alphas, capacity, seed=0):
+    dual = AcceleratedDual(1, lambda t: Parameters(1, alphas[min(t, len(alphas)) - 1]))
+    members = Members(capacity, np.random.default_rng(seed))
+    for t in range(len(alphas)):
+        members.add(Member(t), dual.update(np.zeros(1)))
+    kept, weights = members.mixture()
+    assert len(kept) <= capacity
+    return np.bincount([member.round for member in kept], weights, len(alphas))
+
+
+@given(st.lists(st.floats(0.01, 1), min_size=1, max_size=30))
+def test_output_weights_follow_the_formula_and_sum_to_one(alphas):
+    weights = mixture(alphas, 30)
+    assert weights == pytest.approx(formula(alphas)) and weights.sum() == pytest.approx(1)
+
+
+def test_a_full_mixture_keeps_the_formula_in_expectation():
+    mean = np.mean([mixture([0.2] * 10, 3, seed) for seed in range(2000)], 0)
+    assert mean == pytest.approx(formula([0.2] * 10), abs=0.015)
