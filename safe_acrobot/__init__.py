@@ -1,4 +1,4 @@
-"""A constrained Acrobot for Gymnasium. Importing this package registers it."""
+"""A constrained Acrobot and the velocity tasks, for Gymnasium. Importing this package registers them."""
 
 import pkgutil
 
@@ -15,4 +15,13 @@ for _id, _task in [("SafeAcrobot-v0", "paper"), ("SafeAcrobotReference-v0", "ref
         vector_entry_point="safe_acrobot.vector_env:SafeAcrobotVectorEnv",
         max_episode_steps=500,
         kwargs={"task": _task},
+    )
+
+for _robot in "Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant":
+    gymnasium.register(
+        f"Safe{_robot}Velocity-v0",
+        entry_point="safe_acrobot.velocity.env:make",
+        vector_entry_point="safe_acrobot.velocity.vector_env:VelocityVectorEnv",
+        max_episode_steps=1000,
+        kwargs={"robot": _robot},
     )

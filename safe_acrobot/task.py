@@ -53,9 +53,7 @@ class Task:
             raise ValueError(f"cost_limits has {limits.size} values but the env has 2 costs ({names})")
         if np.isnan(limits).any():
             raise ValueError("cost_limits holds NaN; use inf for a cost with no limit")
-        steps = None if max_episode_steps == -1 else max_episode_steps
-        if steps is not None and not (isinstance(steps, Integral) and steps > 0):
-            raise ValueError(f"max_episode_steps must be a positive integer or None, not {steps!r}")
+        steps = checked_horizon(max_episode_steps)
         height = REWARD_HEIGHTS[task] if reward_height is None else reward_height
         if not (isinstance(height, Real) and -2 <= height <= 2):
             raise ValueError(f"reward_height must be within the tip's reach, -2 to 2, not {height!r}")
@@ -66,6 +64,13 @@ class Task:
         work = np.zeros(WORK_SIZE)
         work[SETTINGS : SETTINGS + 2] = self.reference, self.reward_height
         return work
+
+
+def checked_horizon(max_episode_steps: int | None) -> int | None:
+    steps = None if max_episode_steps == -1 else max_episode_steps
+    if steps is not None and not (isinstance(steps, Integral) and steps > 0):
+        raise ValueError(f"max_episode_steps must be a positive integer or None, not {steps!r}")
+    return steps
 
 
 def observation_space() -> spaces.Box:

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from safe_acrobot import physics
+from safe_acrobot import batching, physics
 from safe_acrobot import task as layout
 from safe_acrobot.task import LANES, Task
 
@@ -57,10 +57,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = None,
     ) -> None:
-        if not (isinstance(num_envs, int | np.integer) and 1 <= num_envs <= MAX_ENVS):
-            raise ValueError(f"num_envs must be an integer from 1 to {MAX_ENVS:,}, not {num_envs!r}")
-        if num_threads is not None and not (isinstance(num_threads, int | np.integer) and num_threads >= 1):
-            raise ValueError(f"num_threads must be a positive integer or None, not {num_threads!r}")
+        batching.check_sizes(num_envs, MAX_ENVS, num_threads)
         self.task = Task.checked(task, cost_limits, max_episode_steps, reward_height, render_mode)
         self.cost_limits = np.array(self.task.cost_limits)
         self.num_envs, self.render_mode = int(num_envs), render_mode
@@ -114,19 +111,12 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         n, options = self.num_envs, layout.check_options(options, "state", "reset_mask")
-        mask = np.asarray(options.get("reset_mask", np.ones(n, bool)))
-        if mask.shape != (n,) or mask.dtype != bool:
-            raise ValueError(f"reset_mask must be {n} booleans, found {mask.dtype} of shape {mask.shape}")
+        mask = batching.reset_mask(options, n)
         start = layout.checked_state(options["state"], (n, 4)) if "state" in options else None
-        if seed is not None:
-            if isinstance(seed, int | np.integer):
-                super().reset(seed=int(seed))
-                seed = range(seed, seed + n)
-            if len(seed) != n:
-                raise ValueError(f"seed must be one integer or {n} of them, found {len(seed)}")
-            for env in np.flatnonzero(mask).tolist():
-                if seed[env] is not None:
-                    self._streams[env] = _stream(seed[env])
+        if isinstance(seed, int | np.integer):
+            super().reset(seed=int(seed))
+        for env, own in batching.seeds_of(seed, mask).items():
+            self._streams[env] = _stream(own)
         self._restart(mask, np.empty((n, 6), np.float32))
         if start is not None:
             self._state.T[mask] = start[mask]
@@ -139,9 +129,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         if not self._ready:
             raise gym.error.ResetNeeded("call reset() before step()")
         if self._waiting and (self._elapsed >= self._horizon).any():
-            raise gym.error.ResetNeeded(
-                'an episode has ended and autoreset is off: call reset(options={"reset_mask": ended})'
-            )
+            raise gym.error.ResetNeeded(batching.RESET_FIRST)
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iu":
             found = f"{actions.dtype} of shape {actions.shape}"

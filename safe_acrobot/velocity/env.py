@@ -1,0 +1,102 @@
+"""One robot at a time. Gymnasium's own class does the stepping, so this is the batch's plain twin."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium.envs.mujoco import ant_v4, half_cheetah_v4, hopper_v4, swimmer_v4, walker2d_v4
+from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
+from gymnasium.utils import EzPickle
+
+LIMIT = 25.0
+
+
+class VelocityEnv(MujocoEnv):
+    """Run as far as you can, but seldom faster than `threshold`.
+
+    Actions, observations, reward, start and end are those of Gymnasium's v4 robot with its default
+    arguments. `info["cost"]` is 1 for a step above the threshold. The keywords beside `cost_limits` are
+    Gymnasium's for rendering.
+
+    >>> import gymnasium as gym
+    >>> env = gym.make("SafeHopperVelocity-v0")
+    >>> _ = env.reset(seed=0)
+    >>> env.step(np.zeros(3))[4]["cost"], env.unwrapped.cost_limits.tolist()
+    (0.0, [25.0])
+    """
+
+    cost_names = ("speed",)
+    threshold: float
+    # What the batch needs in order to restate the robot's `step` on arrays:
+    hidden_positions = 1  # the leading entries of qpos, which say where the robot is and are not observed
+    fastest_seen = np.inf  # observed velocities are clipped to this
+    tracked_body: str | None = None  # its position gives the velocity; None for the first entries of qpos
+
+    def __init__(self, cost_limits: float | Sequence[float] = (LIMIT,), **rendering: Any) -> None:
+        known = "render_mode", "width", "height", "camera_id", "camera_name"
+        if unknown := sorted(rendering.keys() - set(known)):
+            raise TypeError(f"unknown argument {unknown[0]!r}; they are cost_limits, {', '.join(known)}")
+        self.cost_limits = np.array(cost_limits, float, ndmin=1)
+        if self.cost_limits.shape != (1,) or np.isnan(self.cost_limits[0]):
+            raise ValueError(f"cost_limits must be one number, for the cost speed; found {cost_limits!r}")
+        super().__init__(**rendering)
+        EzPickle.__init__(self, cost_limits, **rendering)  # type: ignore[arg-type]
+
+    def speed(self, info: dict[str, Any]) -> Any:
+        return info["x_velocity"]
+
+    def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        """Which of a batch of states end an episode."""
+        return np.zeros(len(positions), bool)
+
+    def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = super().step(action)
+        info["cost"] = float(self.speed(info) > self.threshold)
+        return observation, float(reward), bool(terminated), truncated, info
+
+
+def _between(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    return (ends[0] < values) & (values < ends[1])
+
+
+class Hopper(VelocityEnv, hopper_v4.HopperEnv):
+    threshold, fastest_seen = 0.7402, 10.0
+
+    def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        sane = _between(np.hstack([positions[:, 2:], velocities]), self._healthy_state_range).all(1)
+        tall = _between(positions[:, 1], self._healthy_z_range)
+        return ~(sane & tall & _between(positions[:, 2], self._healthy_angle_range))
+
+
+class HalfCheetah(VelocityEnv, half_cheetah_v4.HalfCheetahEnv):
+    threshold = 3.2096
+
+
+class Swimmer(VelocityEnv, swimmer_v4.SwimmerEnv):
+    threshold, hidden_positions = 0.2282, 2
+
+
+class Walker2d(VelocityEnv, walker2d_v4.Walker2dEnv):
+    threshold, fastest_seen = 2.3415, 10.0
+
+    def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        tall = _between(positions[:, 1], self._healthy_z_range)
+        return ~(tall & _between(positions[:, 2], self._healthy_angle_range))
+
+
+class Ant(VelocityEnv, ant_v4.AntEnv):
+    threshold, hidden_positions, tracked_body = 2.6222, 2, "torso"
+
+    def speed(self, info: dict[str, Any]) -> Any:
+        return np.hypot(info["x_velocity"], info["y_velocity"])
+
+    def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+        (low, high), height = self._healthy_z_range, positions[:, 2]
+        return ~(np.isfinite(np.hstack([positions, velocities])).all(1) & (low <= height) & (height <= high))
+
+
+ROBOTS = {robot.__name__: robot for robot in (Hopper, HalfCheetah, Swimmer, Walker2d, Ant)}
+
+
+def make(robot: str, **arguments: Any) -> VelocityEnv:
+    return ROBOTS[robot](**arguments)
