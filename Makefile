@@ -16,7 +16,7 @@ test: lint
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
 # mypy runs from elsewhere: here the folder safe_acrobot/ would hide the other three floors.
-lint: $(VENV)/.extra-render $(VENV)/.extra-contrib $(VENV)/.extra-dask $(VENV)/.extra-docs $(VENV)/.extra-dev
+lint: $(VENV)/.extra-render $(VENV)/.extra-mujoco $(VENV)/.extra-onnx $(VENV)/.extra-contrib $(VENV)/.extra-dask $(VENV)/.extra-docs $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd $(VENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p safe_acrobot

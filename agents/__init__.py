@@ -8,16 +8,17 @@ if TYPE_CHECKING:
     from safe_acrobot.agents.arcpo import ARCPO
     from safe_acrobot.agents.callback import ARCPOCallback
     from safe_acrobot.agents.certificate import certify
-    from safe_acrobot.agents.controller import LimitWarning
     from safe_acrobot.agents.eval_callback import ConstrainedEvalCallback
     from safe_acrobot.agents.evaluation import evaluate
+    from safe_acrobot.agents.limits import Limit
     from safe_acrobot.agents.output_policy import OutputPolicy, load_policy
-    from safe_acrobot.agents.report import Report
+    from safe_acrobot.agents.report import LimitWarning, Report
 
 __all__ = [
     "ARCPO",
     "ARCPOCallback",
     "ConstrainedEvalCallback",
+    "Limit",
     "LimitWarning",
     "OutputPolicy",
     "Report",
@@ -31,7 +32,8 @@ __getattr__ = lazy_names(
         "ARCPO": "arcpo",
         "ARCPOCallback": "callback",
         "ConstrainedEvalCallback": "eval_callback",
-        "LimitWarning": "controller",
+        "Limit": "limits",
+        "LimitWarning": "report",
         "OutputPolicy": "output_policy",
         "Report": "report",
         "certify": "certificate",

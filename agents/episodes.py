@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_acrobot.agents.limits import KINDS
 from safe_acrobot.agents.networks.kernels import compiled
+
+SUM, MEAN, MAX, MIN, LAST = map(KINDS.index, ("sum", "mean", "max", "min", "last"))
+CANCELLED = 1e-12  # what is left of 0.1 + 0.2 - 0.3 is rounding
 
 
 class Episode(NamedTuple):
@@ -37,7 +41,7 @@ class Episodes:
 
     @property
     def costs(self) -> np.ndarray:
-        """(episodes, K)."""
+        """(episodes, K): each cost's sum, or the other number that its limit is on."""
         return self.table[:, 1:-1]
 
     @property
@@ -50,18 +54,37 @@ class Episodes:
 
 
 @compiled
-def _totals(
-    signals: np.ndarray, ended: np.ndarray, running: np.ndarray, discount: float
+def _follow(
+    signals: np.ndarray,
+    ended: np.ndarray,
+    running: np.ndarray,
+    kinds: np.ndarray,
+    discount: float,
+    trail: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A row of `running` is (return, costs, length, the last step's discount) so far."""
+    """A row of `running` is (return, each cost's number, length, the last step's discount) so far."""
     steps, envs, width = signals.shape
     totals, where, count = np.empty((ended.sum(), width + 1)), np.empty(ended.sum(), np.int64), 0
     for t in range(steps):
         for i in range(envs):
-            weight = 1.0 if running[i, width] == 0 else running[i, width + 1] * discount
+            length = running[i, width]
+            weight = 1.0 if length == 0 else running[i, width + 1] * discount
             running[i, 0] += signals[t, i, 0]
             for k in range(1, width):
-                running[i, k] += weight * signals[t, i, k]
+                kind, cost, before = kinds[k - 1], signals[t, i, k], running[i, k]
+                if kind == SUM:
+                    after = before + weight * cost
+                    if abs(after) < CANCELLED * abs(before):
+                        after = 0.0
+                elif length == 0 or kind == LAST:
+                    after = cost
+                elif kind == MEAN:
+                    after = before + (cost - before) / (length + 1)
+                else:
+                    after = max(before, cost) if kind == MAX else min(before, cost)
+                running[i, k] = after
+                if trail.size:
+                    trail[0, t, i, k - 1], trail[1, t, i, k - 1] = before if length else np.nan, after
             running[i, width] += 1
             running[i, width + 1] = weight
             if ended[t, i]:
@@ -71,23 +94,40 @@ def _totals(
     return totals, where
 
 
-class Tally:
-    """Follows each env's episode across batches of steps."""
+class Progress(NamedTuple):
+    """What some steps did to the episodes."""
 
-    def __init__(self, discount: float) -> None:
-        self.discount, self.running = discount, np.zeros((0, 0))
+    finished: Episodes
+    envs: np.ndarray  # where each of those ended
+    before: np.ndarray  # (T, N, K) if traced: each cost's number so far, with NaN at an episode's start
+    after: np.ndarray
+
+
+class Tally:
+    """Follows each env's episode across batches of steps. `discount` applies to sums alone."""
+
+    def __init__(self, kinds: np.ndarray, discount: float) -> None:
+        self.kinds, self.discount, self.running = kinds, discount, np.zeros((0, 0))
+        self.partial = np.zeros(0, bool)  # the envs whose episode began unseen, or empty for none
 
     @property
     def unfinished(self) -> Episodes:
         return Episodes(self.running[:, :-1])
 
-    def restart(self) -> None:
-        """The envs have been reset."""
+    def restart(self, partial: np.ndarray | None = None) -> None:
+        """Forget the unfinished episodes. Those of `partial` envs go on, and will be left out when they end."""
         self.running = self.running[:0]
+        self.partial = np.zeros(0, bool) if partial is None else partial.copy()
 
-    def add(self, signals: np.ndarray, ended: np.ndarray) -> tuple[Episodes, np.ndarray]:
-        """Take the reward and costs (T, N, 1 + K). Returns the episodes that ended, and the env of each."""
-        if self.running.shape != (shape := (signals.shape[1], signals.shape[2] + 2)):
-            self.running = np.zeros(shape)
-        table, envs = _totals(signals, ended, self.running, self.discount)
-        return Episodes(table), envs
+    def add(self, signals: np.ndarray, ended: np.ndarray, traced: bool = False) -> Progress:
+        """Take the reward and costs (T, N, 1 + K), and which steps ended an episode (T, N)."""
+        steps, count, width = signals.shape
+        if self.running.shape != (count, width + 2):
+            self.running = np.zeros((count, width + 2))
+        trail = np.empty((2, steps * traced, count, width - 1))
+        table, envs = _follow(signals, ended, self.running, self.kinds, self.discount, trail)
+        if len(self.partial) and len(envs):
+            own, firsts = np.unique(envs, return_index=True)
+            whole = np.delete(np.arange(len(envs)), firsts[self.partial[own]])
+            table, envs, self.partial[own] = table[whole], envs[whole], False
+        return Progress(Episodes(table), envs, trail[0], trail[1])

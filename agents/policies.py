@@ -1,12 +1,13 @@
 """ARCPO's torch policies, and the choice between the fast and the plain way to run them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
 from torch import nn
 
@@ -14,6 +15,9 @@ from safe_acrobot.agents.networks import layers
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
+FIRST_SPREAD = 0.5  # of half the action range: with more, most actions would be clipped
+THAW = 0.9
+SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
 
 
 class NormalizingExtractor(FlattenExtractor):
@@ -29,6 +33,20 @@ class NormalizingExtractor(FlattenExtractor):
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return ((self.flatten(observations) - self.mean) * self.scale).clamp(-INPUT_CLIP, INPUT_CLIP)
+
+
+def is_tiny_image(space: spaces.Space) -> bool:
+    return is_image_space(space) and sorted(space.shape or ())[1] < SMALLEST_IMAGE
+
+
+class TinyImageExtractor(CombinedExtractor):
+    """SB3's extractor for a Dict, except that it flattens the images that are too small for its CNN."""
+
+    def __init__(self, observation_space: spaces.Dict) -> None:
+        parts = observation_space.spaces.items()
+        super().__init__(
+            spaces.Dict([(k, spaces.flatten_space(s) if is_tiny_image(s) else s) for k, s in parts])
+        )
 
 
 class MlpPolicy(ActorCriticPolicy):
@@ -52,6 +70,13 @@ class MlpPolicy(ActorCriticPolicy):
         # A random critic's noise would drown the first rare rewards.
         for parameter in (*self.value_net.parameters(), *self.action_net.parameters()):
             nn.init.zeros_(parameter)
+        if isinstance(space := self.action_space, spaces.Box):
+            cast(nn.Linear, self.action_net).bias.data[:] = torch.tensor(
+                (space.low.ravel() / 2) + (space.high.ravel() / 2)
+            )
+            if "log_std_init" not in kwargs:
+                self.log_std.data[:] = torch.tensor(np.log(FIRST_SPREAD * half_range(space)))
+                self.log_std_init = float(self.log_std.data.min())
 
 
 class CnnPolicy(MlpPolicy):
@@ -70,15 +95,27 @@ def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
     return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
 
 
-def cap_spread(policy: Any) -> None:
-    """Keep a Gaussian's deviation within half the action range, or where it began if that is more.
+def half_range(space: spaces.Box) -> np.ndarray:
+    """Of each action; 1 for one that cannot move."""
+    half = (space.high.astype(float) - space.low).ravel() / 2
+    return np.where(half > 0, half, 1.0)
+
+
+def cap_spread(policy: Any, share: float = 1.0) -> None:
+    """Keep a Gaussian's deviation within a `share` of half the action range, or of where it began if that is more.
 
     Its entropy grows without end, but a wider spread is only clipped, and takes away control of the costs.
     """
     space = policy.action_space
     if isinstance(space, spaces.Box) and hasattr(policy, "log_std"):
-        widest = np.maximum((space.high - space.low).ravel() / 2, np.exp(policy.log_std_init))
+        widest = np.maximum(half_range(space), np.exp(policy.log_std_init)) * share
         policy.log_std.data.clamp_(max=torch.as_tensor(np.log(widest)).to(policy.log_std))
+
+
+def thaw(policy: Any) -> None:
+    """Flatten a choice among discrete actions a little. Their order stays."""
+    for parameter in policy.action_net.parameters() if hasattr(policy, "action_net") else ():
+        parameter.data *= THAW
 
 
 def parameters_of(modules: Sequence[nn.Module]) -> list[nn.Parameter]:

@@ -80,17 +80,17 @@ class DualSettings(Settings):
     output_gain: NotNegative = 2.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45
-    temperature: NotNegative = 0.1
+    temperature: NotNegative | Auto = "auto"
     final_temperature: NotNegative | Auto = "auto"
     margin: Annotated[Number, Field(ge=0, lt=1)] | Auto = "auto"
     cost_discount: Share = 1.0
-    round_episodes: Count = 4
+    round_episodes: Count | Auto = "auto"
     round_steps: Count | Auto = "auto"
     max_members: Annotated[Whole, Field(ge=2, le=1024)] = 32
 
     @model_validator(mode="after")
     def _temperature_falls_geometrically(self) -> Self:
-        if self.final_temperature == 0 and self.temperature > 0:
+        if self.final_temperature == 0 and self.temperature != 0:
             raise ValueError("final_temperature can be 0 only if temperature is 0: it falls geometrically")
         return self
 
@@ -98,8 +98,8 @@ class DualSettings(Settings):
 class LearnerSettings(Settings):
     """Keywords of `ARCPO`'s TRPO learner."""
 
-    gamma: Share = 0.99
-    gae_lambda: Annotated[Number, Field(ge=0, le=1)] = 0.8
+    gamma: Share | Auto = "auto"
+    gae_lambda: Annotated[Number, Field(ge=0, le=1)] | Auto = "auto"
     n_steps: Count | Auto = "auto"
     max_kl: Positive = 0.03
     kl_decay: Share = 0.2
@@ -108,7 +108,7 @@ class LearnerSettings(Settings):
     fisher_share: Share = 0.25
     learning_rate: Positive = 2e-3
     learning_rate_decay: Share = 0.2
-    critic_epochs: Annotated[Whole, Field(ge=1, le=1000)] = 2
+    critic_epochs: Annotated[Whole, Field(ge=1, le=1000)] = 4
     critic_batch: Count | Auto = "auto"
     normalize_observations: bool = True
 

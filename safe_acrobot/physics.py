@@ -9,6 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from safe_acrobot.compiling import cached
 from safe_acrobot.task import (
     COST,
     LANES,
@@ -78,7 +79,7 @@ def follow(work: np.ndarray, at: int, slope: float, weight: float, reach: float)
     work[POINT + at] = work[STATE + at] + reach * slope
 
 
-@numba.njit(cache=True, nogil=True, **OPTIONS)
+@cached(nogil=True, **OPTIONS)
 def advance(work: np.ndarray, n: int) -> None:
     """One Runge-Kutta step of Acrobot-v1's "book" dynamics for `n` <= LANES envs, with reward and costs.
 
@@ -159,7 +160,7 @@ def uniform(streams: np.ndarray, env: int) -> float:
     return float(word >> np.uint64(11)) * 2.0**-53
 
 
-@numba.njit(cache=True, nogil=True)
+@cached(nogil=True)
 def draw_start(state: np.ndarray, streams: np.ndarray, env: int, observations: np.ndarray) -> None:
     for k in range(4):
         state[k, env] = np.float32(-START_RANGE + 2 * START_RANGE * uniform(streams, env))
@@ -168,7 +169,7 @@ def draw_start(state: np.ndarray, streams: np.ndarray, env: int, observations: n
         observations[env, 4 + k] = state[2 + k, env]
 
 
-@numba.njit(cache=True, nogil=True, **OPTIONS)
+@cached(nogil=True, **OPTIONS)
 def step_many(
     first: int,
     last: int,
@@ -228,7 +229,7 @@ def step_many(
     return ended
 
 
-@numba.njit(cache=True)
+@cached()
 def first_invalid(actions: np.ndarray) -> int:
     bad: Any = False
     for i in range(len(actions)):
@@ -236,7 +237,7 @@ def first_invalid(actions: np.ndarray) -> int:
     return int(np.argmax((actions < 0) | (actions > 2))) if bad else -1
 
 
-@numba.njit(cache=True)
+@cached()
 def restart(mask: np.ndarray, state: np.ndarray, streams: np.ndarray, observations: np.ndarray) -> None:
     for env in np.flatnonzero(mask):
         draw_start(state, streams, int(env), observations)

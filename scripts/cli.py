@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 import gymnasium
 
 import safe_acrobot
-from safe_acrobot.scripts.config import ALGORITHMS, PRESETS
+from safe_acrobot.scripts.config import ALGORITHMS, PRESETS, parsed
 
 MACHINE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO
 
@@ -29,6 +29,15 @@ def whole(text: str) -> int:
     if not (value := float(text)).is_integer() or value < 0:
         raise ValueError(text)
     return int(value)
+
+
+def limit(text: str) -> Any:
+    """A number, or a table with or without its braces."""
+    if "=" not in text:
+        return float(text)
+    if not isinstance(table := parsed(text if text.lstrip().startswith("{") else f"{{{text}}}"), dict):
+        raise argparse.ArgumentTypeError(f"expected a table such as 'at_most=80, of=\"max\"', found {text!r}")
+    return table
 
 
 def parser() -> tuple[Parser, dict[str, Parser]]:
@@ -46,6 +55,10 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
             sub.add_argument(
                 "--env", metavar="MODULE:ID", help="the run's env, to allow the import of its module"
             )
+        if name in ("train", "evaluate", "export"):
+            sub.add_argument(
+                "--max-cost", type=float, nargs="+", metavar="MOST", help="the most that one episode can cost"
+            )
         if name in ("train", "sweep"):
             sub.add_argument(
                 "--set", action="append", default=[], metavar="NAME=VALUE", help="any setting; repeatable"
@@ -59,11 +72,12 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
     add("--dual", choices=("arcpo", "pdo", "pid"), help="default arcpo")
     add(
         "--limits",
-        type=float,
+        type=limit,
         nargs="+",
         metavar="LIMIT",
-        help="on each cost's mean episode sum (default: the env's)",
+        help="for each cost: a number, or a table such as 'at_most=50, risk=0.05' (default: the env's)",
     )
+    add("--env-workers", type=whole, metavar="N", help="step N envs, each in a process of its own")
     add("--steps", type=whole, metavar="N", help="default: the preset's")
     add("--seed", type=whole, metavar="N", help="default 0")
     add("--config", type=Path, metavar="FILE.toml", help="settings; flags win over it")
@@ -72,6 +86,11 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
     add = command("evaluate", "play a finished run's policy on fresh episodes", of_a_run=True)
     add("--episodes", type=whole, metavar="N", help="default: as many as the run's certificate")
     add("--seed", type=whole, metavar="N", help="default: other episodes each time")
+    add = command("export", "certify one network of a finished run, and write it as ONNX", of_a_run=True)
+    add("--out", type=Path, required=True, metavar="FILE.onnx")
+    add("--sample", action="store_true", help="a policy that samples its actions (default: a greedy one)")
+    add("--episodes", type=whole, metavar="N", help="default: as many as the run's certificate")
+    add("--seed", type=whole, metavar="N", help="default: the run's, plus 1")
     add = command("render", "draw one episode of a finished run's policy", of_a_run=True)
     add("--out", type=Path, required=True, metavar="FILE.gif")
     add("--steps", type=whole, default=500, metavar="N", help="at most this many frames (default 500)")

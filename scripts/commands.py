@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.settings import check_positive
-from safe_acrobot.agents.storage import atomic
+from safe_acrobot.agents.storage import atomic, check_writable
 from safe_acrobot.scripts import comparison, envs
 from safe_acrobot.scripts.config import assignment, merged, read_toml, resolve
-from safe_acrobot.scripts.display import Display
 from safe_acrobot.scripts.folder import PLOT, RunFolder, check_unused
 
 MAX_FRAMES = 2000
@@ -30,6 +30,7 @@ def _concluded(report: dict[str, Any], env: str) -> Outcome:
     steps = [
         f"safe-acrobot render {run} --out policy.gif",
         f"safe-acrobot evaluate {run}",
+        f"safe-acrobot export {run} --out policy.onnx",
         f"tensorboard --logdir {shlex.quote(str(path.parent))}",
     ]
     if not report["feasible"]:
@@ -43,7 +44,18 @@ def _concluded(report: dict[str, Any], env: str) -> Outcome:
 def train(args: Namespace) -> Outcome:
     flags = {
         name: getattr(args, name)
-        for name in ("env", "preset", "algo", "dual", "limits", "steps", "seed", "out")
+        for name in (
+            "env",
+            "preset",
+            "algo",
+            "dual",
+            "limits",
+            "max_cost",
+            "steps",
+            "seed",
+            "env_workers",
+            "out",
+        )
     }
     given = merged(
         read_toml(args.config) if args.config else {},
@@ -86,9 +98,46 @@ def evaluate(args: Namespace) -> Outcome:
     policy = agents.load_policy(run.path)
     with contextlib.closing(envs.make_for_evaluation(config, episodes)) as env:
         report = agents.evaluate(
-            policy, env, episodes, config.cost_limits, args.seed, cost_key=config.cost_key
+            policy,
+            env,
+            episodes,
+            config.cost_limits,
+            args.seed,
+            cost_key=config.cost_key,
+            max_cost=args.max_cost or config.max_cost,
         )
     return Outcome({**report.to_dict(), "steps": steps, "run": str(run.path)}, str(report), report.feasible)
+
+
+def export(args: Namespace) -> Outcome:
+    run = _opened(args)
+    config, steps = run.config, run.report()["steps"]
+    episodes = config.episodes if args.episodes is None else args.episodes
+    check_positive(episodes=episodes)
+    if args.out.suffix.lower() != ".onnx":
+        raise ValueError(f"--out must end in .onnx, found {args.out.name!r}")
+    check_writable(args.out)
+    from safe_acrobot.agents import certify
+    from safe_acrobot.agents.output_policy.export import check_exportable
+    from safe_acrobot.scripts.training import every_member
+
+    policy = every_member(run)
+    check_exportable(policy.blueprint, policy.members[0], not args.sample)
+    with contextlib.closing(envs.make_for_evaluation(config, episodes)) as env:
+        policy, report = certify(
+            policy,
+            env,
+            episodes,
+            config.cost_limits,
+            config.seed + 1 if args.seed is None else args.seed,  # so that asking again is no second try
+            cost_key=config.cost_key,
+            max_cost=args.max_cost or config.max_cost,
+            single=True,
+            deterministic=not args.sample,
+        )
+    policy.export(args.out)
+    data = {**report.to_dict(), "steps": steps, "run": str(run.path), "out": str(args.out)}
+    return Outcome(data, f"{report}\nWrote {args.out}, with this report inside.", report.feasible)
 
 
 def render(args: Namespace) -> Outcome:
@@ -106,10 +155,7 @@ def render(args: Namespace) -> Outcome:
     with envs.make_single(run.config) as env:
         if "rgb_array" not in env.metadata.get("render_modes", ()):
             raise ValueError(f'{run.config.env} has no "rgb_array" render mode')
-    budgets = isinstance(run.config.limits, list) and envs.is_native(run.config)
-    with envs.make_single(
-        run.config, render_mode="rgb_array", **{"cost_limits": run.config.limits} if budgets else {}
-    ) as env:
+    with envs.make_single(run.config, render_mode="rgb_array", **envs.drawn_limits(run.config)) as env:
         frames, state, ended, (observation, _) = list[Image.Image](), None, False, env.reset(seed=args.seed)
         while not ended and len(frames) < args.steps:
             action, state = policy.predict(observation, state)
@@ -124,7 +170,7 @@ def render(args: Namespace) -> Outcome:
 
 def sweep(args: Namespace) -> Outcome:
     from safe_acrobot.scripts import plots
-    from safe_acrobot.scripts.sweep import TABLE
+    from safe_acrobot.scripts.sweep import TABLE, defaults_of
     from safe_acrobot.scripts.sweep import sweep as run_all
     from safe_acrobot.scripts.sweep_plan import plan, read_sweep
 
@@ -134,13 +180,13 @@ def sweep(args: Namespace) -> Outcome:
     if args.plot:
         plots.check_format(args.plot)
     given = read_sweep(args.file, merged(*map(assignment, args.set)))
-    runs = plan(given)
+    out = args.out or (Path(str(given["out"])) if "out" in given else None)
+    runs = plan(given, defaults_of(out))
     if args.dry_run:
         listed = [{"run": run.name, "setting": run.label, "seed": run.config.seed} for run in runs]
         return Outcome({"runs": listed}, "\n".join([*(run.name for run in runs), f"{len(runs):,} runs"]))
-    if args.out is None and "out" not in given:
+    if out is None:
         raise ValueError("sweep needs --out DIR, unless it is a --dry-run")
-    out = args.out or Path(str(given["out"]))
     envs.check_some(run.config for run in runs)
     pairs, failures = run_all(runs, out, args.workers, args.scheduler)
     drawn = plots.draw_settings([setting for setting, _ in pairs], args.plot or out / PLOT)

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
+from safe_acrobot.agents.limits import stored_limits
 from safe_acrobot.agents.settings import (
     MAX_EPISODES,
     ARCPOSettings,
@@ -20,10 +21,11 @@ from safe_acrobot.agents.settings import (
     Whole,
     check_choice,
 )
-from safe_acrobot.wrappers.costs import as_limits
+from safe_acrobot.wrappers.costs import as_numbers
 
 MAX_CONFIG_BYTES = 1_000_000
 MAX_ENVS = 65_536
+MAX_WORKERS = 256
 MAX_ROLLOUT = 20_000_000
 PRESETS = {"quick": ["quick"], "best": ["quick", "best"], "paper": ["paper"]}  # each is these files, in turn
 PRESET_FILES = Path(__file__).parent / "presets"
@@ -35,10 +37,20 @@ SET_BY_THE_RUN = "policy", "env", "seed", "verbose", "tensorboard_log", "_init_s
 def _limits(value: Any) -> Any:
     if value == "auto":
         return value
+    one_table = isinstance(value, dict) and value.keys() & {"at_most", "at_least"}
+    given = value if isinstance(value, list) else value.values() if isinstance(value, dict) else [value]
+    if not one_table and any(isinstance(limit, bool | str) for limit in given):
+        raise ValueError("input should be numbers or tables such as {at_most = 1}, one for each cost")
+    return stored_limits(value)
+
+
+def _ceilings(value: Any) -> Any:
+    if value is None:
+        return value
     given = value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
     if any(isinstance(limit, bool | str) for limit in given):
         raise ValueError("input should be numbers, one for each cost")
-    numbers = as_limits(value).tolist()
+    numbers = as_numbers(value, "max_cost").tolist()
     return dict(zip(value, numbers, strict=True)) if isinstance(value, dict) else numbers
 
 
@@ -51,11 +63,13 @@ class RunConfig(ARCPOSettings):
     env: str = "SafeAcrobot-v0"
     preset: str = "quick"
     algo: str = "arcpo"
-    limits: Annotated[list[float] | dict[str, float] | Auto, BeforeValidator(_limits)] = "auto"
+    limits: Annotated[list[Any] | dict[str, Any] | Auto, BeforeValidator(_limits)] = "auto"
+    max_cost: Annotated[list[float] | dict[str, float] | None, BeforeValidator(_ceilings)] = None
     cost_key: str | list[str] = "cost"
     steps: Annotated[Whole, Field(ge=1, le=10**12)] = 300_000
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     num_envs: Annotated[Whole, Field(ge=1, le=MAX_ENVS)] | Auto = "auto"
+    env_workers: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] | None = None
     episodes: Annotated[Whole, Field(ge=2, le=MAX_EPISODES)] = 1000
     hidden: Layers | Auto = "auto"
     critic_hidden: Layers | Auto = "auto"
@@ -74,6 +88,10 @@ class RunConfig(ARCPOSettings):
             raise ValueError("algo_kwargs is for SB3's algorithms; arcpo's settings are top-level keys")
         if taken := [name for name in SET_BY_THE_RUN if name in self.algo_kwargs]:
             raise ValueError(f"algo_kwargs cannot hold {taken[0]}, which the run sets itself")
+        if self.env_workers and self.num_envs not in ("auto", self.env_workers):
+            raise ValueError(
+                f"each of the {self.env_workers} env_workers steps one env, so num_envs cannot be {self.num_envs}"
+            )
         steps = self.algo_kwargs.get("n_steps", self.n_steps)
         if isinstance(steps, int) and steps * (1 if self.num_envs == "auto" else self.num_envs) > MAX_ROLLOUT:
             raise ValueError(
@@ -82,13 +100,14 @@ class RunConfig(ARCPOSettings):
         return self
 
     @property
-    def cost_limits(self) -> list[float] | dict[str, float] | None:
+    def cost_limits(self) -> list[Any] | dict[str, Any] | None:
         """None for the env's own."""
         return None if self.limits == "auto" else self.limits
 
     def values(self) -> dict[str, Any]:
         """A config that repeats the run, with the run's own keys first."""
-        values = self.model_dump(exclude=None if self.algo == "arcpo" else set(LearnerSettings.model_fields))
+        unused = None if self.algo == "arcpo" else set(LearnerSettings.model_fields)
+        values = self.model_dump(exclude=unused, exclude_none=True)
         return {name: values[name] for name in sorted(values, key=ARCPOSettings.model_fields.__contains__)}
 
     def toml(self) -> str:
@@ -132,11 +151,14 @@ def assignment(text: str) -> dict[str, Any]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise ValueError(f"--set takes NAME=VALUE, found {text!r}")
+    return nested(name, parsed(value))
+
+
+def parsed(text: str) -> Any:
     try:
-        parsed = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
     except (ValueError, RecursionError):
-        parsed = value
-    return nested(name, parsed)
+        return text
 
 
 def nested(name: str, value: Any) -> dict[str, Any]:
@@ -154,21 +176,24 @@ def merged(*layers: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def resolve(given: dict[str, Any]) -> RunConfig:
+def resolve(given: dict[str, Any], defaults: dict[str, Any] | None = None) -> RunConfig:
     """`given`, over its preset. A preset has a table for any env, and tables for ARCPO on particular ones."""
     preset, algo = given.get("preset", "quick"), given.get("algo", "arcpo")
     check_choice("preset", preset, tuple(PRESETS))
     check_choice("algo", algo, ALGORITHMS)
     tables = merged(*(read_toml(PRESET_FILES / f"{name}.toml") for name in PRESETS[preset]))
     env = str(given.get("env", "SafeAcrobot-v0")).removeprefix("safe_acrobot:")
-    layers = [tables["any"]]
+    layers = [defaults or {}, tables["any"]]
     if env in tables:
         layers += [tables["acrobot"], tables[env]] if algo == "arcpo" else [tables["acrobot-sb3"]]
+    if given.get("env_workers"):
+        layers.append({"num_envs": "auto"})
     if algo != "arcpo":
         given = dict(given)
         for name in [name for name in given if name in LearnerSettings.model_fields]:
             if name not in SHARED_WITH_SB3:
                 raise ValueError(f"{name} is a setting of arcpo; {algo}'s own go in algo_kwargs")
             LearnerSettings.checked({name: given[name]})
-            given = merged({"algo_kwargs": {name: given.pop(name)}}, given)
+            if (value := given.pop(name)) != "auto":
+                given = merged({"algo_kwargs": {name: value}}, given)
     return RunConfig.checked(merged(*layers, given))

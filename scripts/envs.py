@@ -1,14 +1,18 @@
 """The envs that a run's settings name."""
 
+import multiprocessing
 import os
+import signal
 import sys
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
+from safe_acrobot.agents.limits import Limits, limits_for, most_costs
 from safe_acrobot.scripts.config import RunConfig
-from safe_acrobot.wrappers.costs import cost_reader, limits_for
+from safe_acrobot.wrappers.costs import cost_reader
 
 
 def named_module(env_id: str) -> str | None:
@@ -34,7 +38,27 @@ def is_native(config: RunConfig) -> bool:
     return str(spec and spec.vector_entry_point).startswith("safe_acrobot.")
 
 
+def drawn_limits(config: RunConfig) -> dict[str, Any]:
+    """The keyword with which the Acrobot draws a run's own budgets, if they are on plain sums."""
+    plain = isinstance(config.limits, list) and Limits(config.limits).plain
+    return {"cost_limits": config.limits} if plain and is_native(config) else {}
+
+
+def _in_worker(config: RunConfig, spec: gym.envs.registration.EnvSpec | None) -> gym.Env:
+    if multiprocessing.parent_process():
+        signal.signal(
+            signal.SIGINT, signal.SIG_IGN
+        )  # Ctrl-C is for the run, which saves and then closes this
+    if spec:
+        gym.registry.setdefault(spec.id, spec)
+    return make_single(config)
+
+
 def make_vector(config: RunConfig, count: int) -> Any:
+    if config.env_workers:
+        makers = [partial(_in_worker, config, gym.registry.get(config.env))] * count
+        same_step = gym.vector.AutoresetMode.SAME_STEP
+        return gym.vector.AsyncVectorEnv(makers, False, context="spawn", autoreset_mode=same_step)
     if is_native(config):
         return gym.make_vec(config.env, count, **{"num_threads": config.threads, **config.env_kwargs})
     from stable_baselines3.common.vec_env import DummyVecEnv
@@ -43,8 +67,12 @@ def make_vector(config: RunConfig, count: int) -> Any:
 
 
 def make_for_evaluation(config: RunConfig, episodes: int) -> Any:
-    """Members are played in turn, a few episodes each, so a large batch would mostly sit idle."""
-    return make_vector(config, min(min(max(episodes // 16, 64), 256) if is_native(config) else 8, episodes))
+    """Members play a few episodes each, so a large batch would mostly idle. A simulator may allow few copies."""
+    if is_native(config) and not config.env_workers:
+        count = min(max(episodes // 16, 16), 256)
+    else:
+        count = config.env_workers or (8 if config.num_envs == "auto" else min(config.num_envs, 8))
+    return make_vector(config, min(count, episodes))
 
 
 def check_costs(config: RunConfig) -> None:
@@ -55,13 +83,16 @@ def check_costs(config: RunConfig) -> None:
         env.reset(seed=0)
         env.action_space.seed(0)
         reader.read(env.step(env.action_space.sample())[-1])
-        reader.arrange(limits, "cost_limits")
+        Limits.arranged(limits, reader)
+        most_costs(config.max_cost, reader)
 
 
 def check_some(configs: Iterable[RunConfig]) -> None:
     """A sweep carries on past a run that fails, but is refused if none of its envs works."""
     faults = []
-    for config in {repr((c.env, c.env_kwargs, c.limits, c.cost_key)): c for c in configs}.values():
+    for config in {
+        repr((c.env, c.env_kwargs, c.limits, c.max_cost, c.cost_key)): c for c in configs
+    }.values():
         try:
             return check_costs(config)
         except ValueError as error:

@@ -19,6 +19,7 @@ from safe_acrobot.agents.storage import (
     RUN_MARK,
     StorageError,
     check_version,
+    plain,
     read_json,
     reading,
     write_text,
@@ -38,6 +39,7 @@ FILES = (
     PLOT,
     REPORT,
 )  # in the order they are written
+TERMS = "env", "env_kwargs", "limits", "max_cost", "cost_key", "cost_discount"
 
 
 def write_json(path: Path, data: dict[str, Any]) -> None:
@@ -115,6 +117,27 @@ class RunFolder:
     @property
     def finished(self) -> bool:
         return (self.path / REPORT).exists()
+
+    @property
+    def is_whole(self) -> bool:
+        return self.finished and (self.path / POLICY_FILE).exists()
+
+    def terms(self) -> dict[str, Any]:
+        """The settings that say what a verdict is about."""
+        return dict(plain({name: getattr(self.config, name) for name in TERMS}))
+
+    def check_terms(self) -> None:
+        """A verdict does not carry over to settings that were edited after it. Format 1 records its limits alone."""
+        report, now = self.report(), self.terms()
+        then, limits = report.get("terms", {}), now["limits"]
+        if not then and limits != "auto":
+            tested = dict(zip(report.get("cost_names", ()), report.get("cost_limits", ()), strict=False))
+            then = {"limits": tested if isinstance(limits, dict) else list(tested.values())}
+        for name in [name for name in then if then[name] != now.get(name)]:
+            raise StorageError(
+                f"{self.path} was certified with {name} = {then[name]}, but {SETTINGS} has {now.get(name)}. "
+                f"To test its policy that way: safe-acrobot evaluate {self.path}"
+            )
 
     def report(self) -> dict[str, Any]:
         if not self.finished:

@@ -5,7 +5,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.report.wording import quantity
 from safe_acrobot.agents.storage import atomic
 from safe_acrobot.scripts.comparison import Setting
 
@@ -33,6 +35,7 @@ class Curves:
     label: str
     seeds: list[dict[str, np.ndarray]]
     task: str = ""
+    titles: dict[str, str] = field(default_factory=dict)  # for the costs whose limit is not a plain one
 
     def band(self, column: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Steps, and the mean and standard deviation over seeds, as far as all of them have come."""
@@ -42,6 +45,15 @@ class Curves:
         parts = np.array_split(values, min(MAX_POINTS, len(shortest)), axis=1)
         steps, *each = np.array([part.mean(1) for part in parts]).T
         return steps, np.mean(each, 0), np.std(each, 0, ddof=int(len(each) > 1))
+
+
+def titles(report: dict[str, Any]) -> dict[str, str]:
+    """What the curve of each cost shows, going by a run's report."""
+    stated = {
+        name: own["limit"] for name, own in report.get("limits", {}).items() if own["target"] is not None
+    }
+    limits = {name: Limit(**table) for name, table in stated.items()}
+    return {name: f"{name}: {quantity(limit)}" for name, limit in limits.items() if not limit.is_plain}
 
 
 def style(index: int) -> dict[str, Any]:
@@ -87,7 +99,11 @@ def _panel(axes: Any, groups: list[Curves], column: str, labels: list[str]) -> d
     seeds = [seed for group in groups for seed in group.seeds if column != "return"]
     for limit in {float(seed[f"limit/{name}"][-1]) for seed in seeds if f"limit/{name}" in seed}:
         lines[None] = axes.axhline(limit, color="black", linewidth=1, linestyle=(0, (8, 3)))
-    axes.set(xlabel="steps", title="return" if column == "return" else textwrap.fill(f"cost: {name}", 36))
+    title = (
+        " or ".join(sorted({group.titles[name] for group in groups if name in group.titles}))
+        or f"cost: {name}"
+    )
+    axes.set(xlabel="steps", title="return" if column == "return" else textwrap.fill(title, 36))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.spines[["top", "right"]].set_visible(False)
     return lines
@@ -147,7 +163,8 @@ def draw_settings(settings: list[Setting], path: Path) -> str | None:
         if fits and (seeds := list(filter(None, (run.progress() for run in setting.runs)))):
             methods.add(setting.method)
             tasks.add(setting.task)
-            groups.append(Curves(setting.method, seeds, setting.task))
+            report = next((run.report() for run in setting.runs if run.finished), {})
+            groups.append(Curves(setting.method, seeds, setting.task, titles(report)))
     if not groups:
         return None
     draw(sorted(groups, key=lambda group: group.label), path)  # so that styles do not follow the ranking

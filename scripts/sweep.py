@@ -8,16 +8,24 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.storage import atomic, check_version, read_json, write_text
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts import worker
 from safe_acrobot.scripts.comparison import SWEEP_MARK, Ranking, as_csv, ranked, sweep_settings
-from safe_acrobot.scripts.display import Display
 from safe_acrobot.scripts.folder import RunFolder
 from safe_acrobot.scripts.sweep_plan import PlannedRun
 
 CONNECT_SECONDS = 10
 TABLE = "results.csv"
+FORMAT_1_DEFAULTS = {
+    "temperature": 0.1,
+    "round_episodes": 4,
+    "lead": 3.0,
+    "gamma": 0.99,
+    "gae_lambda": 0.8,
+    "critic_epochs": 2,
+}
 Outcomes = Iterator[tuple[Path, str | None]]
 
 
@@ -69,6 +77,14 @@ def _on_cluster(paths: list[Path], client: Any) -> Outcomes:
         yield path, failure
 
 
+def defaults_of(out: Path | None) -> dict[str, Any]:
+    """A sweep keeps the defaults that it was started with: its runs' names and settings depend on them."""
+    if out is None or not (out / SWEEP_MARK).is_file():
+        return {}
+    mark = read_json(out / SWEEP_MARK)
+    return FORMAT_1_DEFAULTS if 1 in (mark.get("format"), mark.get("first_format")) else {}
+
+
 def _check_place(out: Path) -> None:
     if (out / SWEEP_MARK).exists():
         check_version(read_json(out / SWEEP_MARK).get("format"), out)
@@ -85,7 +101,10 @@ def sweep(
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         out.mkdir(parents=True, exist_ok=True)
         stack.enter_context(files.locked(out))
-        files.write_json(out / SWEEP_MARK, {**files.stamp(), "runs": {run.name: run.label for run in runs}})
+        first = {"first_format": 1} if defaults_of(out) else {}
+        files.write_json(
+            out / SWEEP_MARK, {**files.stamp(), **first, "runs": {run.name: run.label for run in runs}}
+        )
         for run in runs:
             if not (out / run.name / files.MARK).exists():
                 RunFolder.create(out / run.name, run.config)
@@ -93,7 +112,7 @@ def sweep(
                 raise ValueError(
                     f"{out / run.name} has other settings than this sweep gives it: move it away"
                 )
-        paths = [out / run.name for run in runs if not (out / run.name / files.REPORT).exists()]
+        paths = [out / run.name for run in runs if not RunFolder(out / run.name).is_whole]
         failures, skipped = {}, len(runs) - len(paths)
         display = stack.enter_context(Display("sweep", len(runs), skipped))
         display.say(f"{len(runs):,} runs in {out}, {skipped:,} of them finished")

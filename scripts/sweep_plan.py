@@ -68,7 +68,7 @@ def read_sweep(path: Path, changes: dict[str, Any] | None = None) -> dict[str, A
     return {**merged(values, changes), "grid": axes}
 
 
-def plan(sweep: dict[str, Any]) -> list[PlannedRun]:
+def plan(sweep: dict[str, Any], defaults: dict[str, Any] | None = None) -> list[PlannedRun]:
     """Every variant at every point of the grid, with every seed."""
     base = {name: value for name, value in sweep.items() if name != "out"}
     known = [*RunConfig.model_fields, "seeds", "grid", "variants"]
@@ -90,9 +90,9 @@ def plan(sweep: dict[str, Any]) -> list[PlannedRun]:
     for (title, variant), point in itertools.product(variants.items(), itertools.product(*axes.values())):
         values = merged(base, variant, *map(nested, axes, point))
         label = ", ".join(filter(None, [title, label_of(dict(zip(axes, point, strict=True)))])) or "base"
-        digest = hashlib.sha256(resolve({**values, "seed": 0}).toml().encode()).hexdigest()[:10]
+        digest = hashlib.sha256(resolve({**values, "seed": 0}, defaults).toml().encode()).hexdigest()[:10]
         for seed in seeds:
-            config = resolve({**values, "seed": seed})
+            config = resolve({**values, "seed": seed}, defaults)
             name = f"{re.sub(r'[^A-Za-z0-9.=]+', '_', label)[:60].strip('._=')}-{digest}-seed{config.seed}"
             if name in runs:
                 raise ValueError(f"the sweep lists the run {name} twice")

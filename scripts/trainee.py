@@ -13,6 +13,7 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback
+from safe_acrobot.agents.policies import TinyImageExtractor, is_tiny_image
 from safe_acrobot.agents.settings import ARCPOSettings, DualSettings, unknown_name
 from safe_acrobot.agents.storage.checkpoints import load_model_state, model_state
 from safe_acrobot.scripts.config import RunConfig, merged
@@ -22,8 +23,16 @@ from safe_acrobot.wrappers.stepper import as_vec_env
 OFF_POLICY = "sac", "td3", "ddpg", "dqn"
 
 
-def _policy_kwargs(config: RunConfig) -> dict[str, Any]:
+def _policy_name(space: spaces.Space) -> str:
+    if isinstance(space, spaces.Dict):
+        return "MultiInputPolicy"
+    return "CnnPolicy" if is_image_space(space) and not is_tiny_image(space) else "MlpPolicy"
+
+
+def _policy_kwargs(config: RunConfig, space: spaces.Space) -> dict[str, Any]:
     arguments: dict[str, Any] = {}
+    if isinstance(space, spaces.Dict) and any(map(is_tiny_image, space.values())):
+        arguments["features_extractor_class"] = TinyImageExtractor
     if config.activation != "auto":
         arguments["activation_fn"] = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[config.activation]
     if (config.hidden, config.critic_hidden) != ("auto", "auto"):
@@ -41,7 +50,9 @@ def _sb3_model(config: RunConfig, policy: str, env: Any) -> Any:
         except ImportError:
             raise ValueError("--algo trpo needs sb3-contrib: pip install sb3-contrib") from None
     algorithm = TRPO if config.algo == "trpo" else getattr(stable_baselines3, config.algo.upper())
-    arguments = merged({"policy_kwargs": _policy_kwargs(config), "device": "cpu"}, config.algo_kwargs)
+    arguments = merged(
+        {"policy_kwargs": _policy_kwargs(config, env.observation_space), "device": "cpu"}, config.algo_kwargs
+    )
     known = list(inspect.signature(algorithm).parameters)
     for name in arguments:
         if name not in known:
@@ -67,23 +78,20 @@ class Trainee:
         torch.set_num_threads(config.threads)
         ours = config.algo == "arcpo"
         env = as_vec_env(
-            make_vector(config, (8 if ours else 1) if config.num_envs == "auto" else config.num_envs)
+            make_vector(
+                config,
+                config.env_workers or (8 if ours else 1) if config.num_envs == "auto" else config.num_envs,
+            )
         )
         env = env if ours else VecMonitor(env)
         env = VecNormalize(env) if config.vec_normalize else env
         space, limits = env.observation_space, config.cost_limits
-        policy = (
-            "MultiInputPolicy"
-            if isinstance(space, spaces.Dict)
-            else "CnnPolicy"
-            if is_image_space(space)
-            else "MlpPolicy"
-        )
+        policy = _policy_name(space)
         self.model: Any
         self.duals: ARCPO | ARCPOCallback
         if ours:
             arguments: dict[str, Any] = {
-                "policy_kwargs": {**_policy_kwargs(config), "init_gain": config.init_gain},
+                "policy_kwargs": {**_policy_kwargs(config, space), "init_gain": config.init_gain},
                 "seed": config.seed,
             }
             try:

@@ -5,25 +5,34 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
-from safe_acrobot.agents import LimitWarning, certify
+from safe_acrobot.agents import LimitWarning, OutputPolicy, certify, load_policy
 from safe_acrobot.agents.constrained import charts
-from safe_acrobot.agents.storage import POLICY_FILE, load_state, plain, reading, save_state
+from safe_acrobot.agents.display import Display
+from safe_acrobot.agents.storage import POLICY_FILE, StorageError, load_state, plain, reading, save_state
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts.config import RunConfig
-from safe_acrobot.scripts.display import Display, round_lines
 from safe_acrobot.scripts.envs import make_for_evaluation
 from safe_acrobot.scripts.folder import RunFolder
 from safe_acrobot.scripts.logs import Logs
 from safe_acrobot.scripts.trainee import Trainee
 
 SUMMARY_TAGS = "return", "episode_length", "violation", "entropy", "temperature"
+
+
+def round_lines(latest: Mapping[str, float], names: tuple[str, ...]) -> list[str]:
+    return [f"return {latest['arcpo/return']:.4g}"] + [
+        f"{name} {latest[f'cost/{name}']:.4g} of {latest.get(f'limit/{name}', float('inf')):.4g}, "
+        f"multiplier {latest[f'multiplier/{name}']:.3g}"
+        for name in names
+    ]
 
 
 class Stopped(KeyboardInterrupt):
@@ -119,20 +128,47 @@ def start(config: RunConfig, path: Path | None, quiet: bool = False) -> dict[str
 
 
 def resume(run: RunFolder, quiet: bool = False) -> dict[str, Any]:
+    """A finished run that has lost its policy gets it back from the checkpoint, by the same seeded test."""
     with files.locked(run.path):
+        if run.finished:
+            run.check_terms()
+            try:
+                load_policy(run.path)
+                return {**run.report(), "run": str(run.path)}
+            except StorageError as error:
+                if not (run.path / files.CHECKPOINT).exists():
+                    raise StorageError(
+                        f"{run.path} has neither a whole {POLICY_FILE} nor a checkpoint to make it from: "
+                        f"safe-acrobot train --config {run.path / files.SETTINGS}"
+                    ) from error
         return _finish(run, Trainee(run.config), quiet)
 
 
-def _finish(run: RunFolder, trainee: Trainee, quiet: bool) -> dict[str, Any]:
-    config, checkpoint, lengths, seconds = run.config, run.path / files.CHECKPOINT, [0, 0], 0.0
+def _restore(run: RunFolder, trainee: Trainee) -> tuple[list[int], float]:
+    """From the checkpoint, if there is one. Returns the lengths of the logs and the seconds of training."""
+    if not (checkpoint := run.path / files.CHECKPOINT).exists():
+        return [0, 0], 0.0
+    saved = load_state(checkpoint, "checkpoint")
+    with reading(checkpoint):
+        trainee.load_state_dict(saved["trainee"])
+        return saved["logs"], saved["seconds"]
+
+
+def every_member(run: RunFolder) -> OutputPolicy:
+    """A finished run's output before its certificate dropped members; with no checkpoint, those that it kept."""
+    if not (run.path / files.CHECKPOINT).exists():
+        torch.set_num_threads(run.config.threads)
+        return load_policy(run.path)
+    trainee = Trainee(run.config)
     with contextlib.closing(trainee.model.env):
-        if run.finished:
-            return {**run.report(), "run": str(run.path)}
-        if checkpoint.exists():
-            saved = load_state(checkpoint, "checkpoint")
-            with reading(checkpoint):
-                trainee.load_state_dict(saved["trainee"])
-                lengths, seconds = saved["logs"], saved["seconds"]
+        _restore(run, trainee)
+        return trainee.duals.output_policy
+
+
+def _finish(run: RunFolder, trainee: Trainee, quiet: bool) -> dict[str, Any]:
+    config = run.config
+    with contextlib.closing(trainee.model.env):
+        lengths, seconds = _restore(run, trainee)
         display = Display("training", config.steps, trainee.model.num_timesteps, quiet)
         display.say(f"Training {config.algo} on {config.env} in {run.path}")
         with contextlib.closing(Logs(run.path, lengths)) as logs, display, warnings.catch_warnings():
@@ -146,10 +182,10 @@ def _finish(run: RunFolder, trainee: Trainee, quiet: bool) -> dict[str, Any]:
                 recorder.save()
             seconds = recorder.seconds
     display.say(f"Certifying the output policy on {config.episodes:,} fresh episodes")
-    return {**_conclude(run, trainee, seconds), "run": str(run.path)}
+    return {**_conclude(run, trainee, seconds, quiet), "run": str(run.path)}
 
 
-def _conclude(run: RunFolder, trainee: Trainee, seconds: float) -> dict[str, Any]:
+def _conclude(run: RunFolder, trainee: Trainee, seconds: float, quiet: bool) -> dict[str, Any]:
     config, began = run.config, time.monotonic()
     with contextlib.closing(make_for_evaluation(config, config.episodes)) as env:
         # Seeded, so that a resume repeats this one test and is no second try at passing it.
@@ -160,18 +196,26 @@ def _conclude(run: RunFolder, trainee: Trainee, seconds: float) -> dict[str, Any
             config.cost_limits,
             config.seed,
             cost_key=config.cost_key,
+            max_cost=config.max_cost,
+            progress_bar=not quiet,
         )
     timing = {
         "training_seconds": round(seconds, 2),
         "certificate_seconds": round(time.monotonic() - began, 2),
     }
     result = plain(
-        {**report.to_dict(), "steps": trainee.model.num_timesteps, **timing, "summary": str(report)}
+        {
+            **report.to_dict(),
+            "steps": trainee.model.num_timesteps,
+            **timing,
+            "terms": run.terms(),
+            "summary": str(report),
+        }
     )
     policy.save(run.path / POLICY_FILE)
 
-    from safe_acrobot.scripts.plots import Curves, draw
+    from safe_acrobot.scripts.plots import Curves, draw, titles
 
-    draw([Curves(config.algo, [run.progress()])], run.path / files.PLOT, dpi=80)
+    draw([Curves(config.algo, [run.progress()], titles=titles(result))], run.path / files.PLOT, dpi=80)
     files.write_json(run.path / files.REPORT, result)
     return result

@@ -6,6 +6,7 @@ from safe_acrobot.lazy import lazy_names
 from safe_acrobot.wrappers.costs import CostError
 from safe_acrobot.wrappers.lagrangian import LagrangianReward, VectorLagrangianReward
 from safe_acrobot.wrappers.sources import AddCost, CostToInfo
+from safe_acrobot.wrappers.vector_sources import VectorAddCost
 
 if TYPE_CHECKING:
     from safe_acrobot.wrappers.adapter import VecEnvAdapter
@@ -18,6 +19,7 @@ __all__ = [
     "LagrangianReward",
     "VecEnvAdapter",
     "VecLagrangianReward",
+    "VectorAddCost",
     "VectorLagrangianReward",
 ]
 __getattr__ = lazy_names(__name__, {"VecEnvAdapter": "adapter", "VecLagrangianReward": "vec_lagrangian"})

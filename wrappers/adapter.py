@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
+from safe_acrobot.wrappers import lossless
 from safe_acrobot.wrappers.costs import info_of
 from safe_acrobot.wrappers.lagrangian import autoreset_mode
 from safe_acrobot.wrappers.lookup import env_attribute, layers
@@ -52,7 +53,7 @@ class VecEnvAdapter(VecEnv):
     def __init__(self, env: VectorEnv) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(f"VecEnvAdapter takes a gymnasium.vector.VectorEnv, not {type(env).__name__}")
-        self.env = env
+        self.env, self._batcher = env, lossless.batcher_of(env)
         self._mode = autoreset_mode(env)
         self._partial_reset = self._mode == AutoresetMode.DISABLED or (
             (isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv) or env.metadata.get("partial_reset"))
@@ -76,7 +77,7 @@ class VecEnvAdapter(VecEnv):
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
         """`step` without a Python loop over envs: the infos stay batched."""
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        observations, rewards, terminated, truncated, infos = lossless.step(self.env, self._batcher, actions)
         observations, ended, final = _copied(observations), terminated | truncated, None
         stepped, self._stepping = self._stepping, self._all
         if b"\1" in ended.tobytes():  # several times quicker than any()
@@ -84,7 +85,7 @@ class VecEnvAdapter(VecEnv):
             if self._mode == AutoresetMode.SAME_STEP:
                 final = infos["final_obs"]
             elif self._partial_reset:
-                observations = _copied(self.env.reset(options={"reset_mask": ended.copy()})[0])
+                observations = _copied(lossless.reset_some(self.env, ended))
             elif ended.all():
                 observations = _copied(self.env.reset()[0])
             else:

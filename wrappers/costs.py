@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.wrappers.lookup import env_attribute
+from safe_acrobot.wrappers.lossless import batcher_of
 
 CostKey = str | Sequence[str]
 PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
@@ -29,13 +30,6 @@ def as_numbers(values: PerCost, what: str) -> np.ndarray:
     return array
 
 
-def as_limits(limits: PerCost) -> np.ndarray:
-    array = as_numbers(limits, "cost_limits")
-    if np.isneginf(array).any():
-        raise CostError("cost_limits holds -inf, which no policy can meet; use inf for no limit")
-    return array
-
-
 class CostReader:
     """Turns `info` into a vector of costs. The first `info` fixes their number, names and order.
 
@@ -54,7 +48,9 @@ class CostReader:
         self._fields: dict[str, list[Any] | None] = {}
         self._order: np.ndarray | None = None
         self._plain = False
-        self._kind = ""
+        self.sources: tuple[str, ...] = ()  # where in `info` each cost is, whatever it has been named
+        self.types_may_change = False  # between batches, since `lossless` built them
+        self._kinds: dict[tuple[str, ...], str] = {}
 
     def _value(self, info: Mapping[str, Any], key: str, env: int) -> Any:
         if key not in info:
@@ -67,14 +63,17 @@ class CostReader:
 
     def _learn(self, info: Mapping[str, Any], env: int) -> None:
         names: list[str] = []
+        sources: list[str] = []
         for key in self.keys:
             value = self._value(info, key, env)
             self._fields[key] = list(value) if isinstance(value, Mapping) else None
             if isinstance(value, Mapping):
                 names += map(str, value)
+                sources += [f"{key}.{field}" for field in value]
             else:
                 size = len(self._numbers(value, key, env))
                 names += [key] if size == 1 else [f"{key}_{i}" for i in range(size)]
+                sources += [f"{key}[{i}]" for i in range(size)]
         if not names or len(set(names)) < len(names):
             raise CostError(f"env {env}: {self.label} must hold costs with distinct names, found {names}")
         self._plain = len(self.keys) == 1 and self._fields[self.keys[0]] is None
@@ -83,7 +82,8 @@ class CostReader:
             names, self.named = list(self._hint), True
         elif self._hint and sorted(self._hint) == sorted(names):
             self._order, names = np.array([names.index(name) for name in self._hint]), list(self._hint)
-        self.names = tuple(names)
+            sources = [sources[place] for place in self._order]
+        self.names, self.sources = tuple(names), tuple(sources)
 
     @staticmethod
     def _numbers(value: Any, key: str, env: int) -> np.ndarray:
@@ -131,12 +131,13 @@ class CostReader:
         return self._read_rows(infos, stepped)
 
     def _read_rows(self, infos: Mapping[str, Any], rows: np.ndarray) -> np.ndarray:
+        if not self.types_may_change:
+            for key in self.keys:
+                self._check_kind((key,), infos.get(key))
         if self._plain:
             batch: Any = infos.get(self.keys[0])
             present = infos.get("_" + self.keys[0], rows)
             whole = isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"
-            if whole and batch.dtype.kind != self._kind:
-                self._check_kind(batch.dtype.kind)
             # Comparing bytes is several times quicker than any NumPy reduction on a short mask.
             if whole and present.tobytes() == rows.tobytes():
                 costs = np.array(batch, dtype=float).reshape(len(rows), -1)
@@ -150,13 +151,17 @@ class CostReader:
             costs[env] = row
         return costs
 
-    def _check_kind(self, kind: str) -> None:
-        if self._kind:
+    def _check_kind(self, place: tuple[str, ...], batch: Any) -> None:
+        if isinstance(batch, dict):
+            for field, part in batch.items():
+                self._check_kind((*place, field), part)
+        elif isinstance(batch, np.ndarray) and (kind := batch.dtype.kind) != self._kinds.setdefault(
+            place, kind
+        ):
             raise CostError(
                 f"{self.label} changes type between steps. Gymnasium casts a batch to the type of its first "
                 "env's value, which can turn 0.5 into 0: make the env return a float every time."
             )
-        self._kind = kind
 
     def _described(self) -> str:
         return f"{len(self.names)} ({', '.join(self.names)})"
@@ -190,18 +195,9 @@ def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:
     return info
 
 
-def limits_for(env: Any, limits: PerCost | None) -> PerCost:
-    """`limits`, or failing that the env's own."""
-    limits = env_attribute(env, "cost_limits") if limits is None else limits
-    if limits is None:
-        raise CostError(
-            "no cost_limits were given and the env has none: pass cost_limits=[...], one for each cost"
-        )
-    values = as_limits(limits).tolist()
-    return dict(zip(limits, values, strict=True)) if isinstance(limits, Mapping) else values
-
-
-def cost_reader(env: Any, key: CostKey, limits: PerCost | None) -> CostReader:
+def cost_reader(env: Any, key: CostKey, limits: Any = None) -> CostReader:
     """A reader that names costs as the env does or, failing that, as a dict of limits does."""
     names = env_attribute(env, "cost_names")
-    return CostReader(key, list(limits) if names is None and isinstance(limits, Mapping) else names)
+    reader = CostReader(key, list(limits) if names is None and isinstance(limits, Mapping) else names)
+    reader.types_may_change = batcher_of(env) is not None
+    return reader

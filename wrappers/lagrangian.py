@@ -7,7 +7,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, as_numbers
+from safe_acrobot.wrappers import lossless
+from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers, cost_reader
 from safe_acrobot.wrappers.lookup import env_attribute
 
 
@@ -20,7 +21,7 @@ class Penalty:
         self.cost_key = cost_key
         self.shaped_twice = env_attribute(env, "shapes_rewards") is not None
         names = env_attribute(env, "cost_names")
-        self.reader = CostReader(cost_key, names)
+        self.reader = cost_reader(env, cost_key)
         self._given: PerCost | None = None
         self._arranged: np.ndarray | None = None
         self._count = len(names) if names is not None and cost_key == "cost" else None
@@ -75,6 +76,7 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
     ) -> None:
         VectorWrapper.__init__(self, env)
         self._start(env, multipliers, cost_key)
+        self._batcher = lossless.batcher_of(env)
         self._next_step = autoreset_mode(env) == AutoresetMode.NEXT_STEP
         self._stepping = np.ones(env.num_envs, bool)
 
@@ -83,7 +85,7 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        observations, rewards, terminated, truncated, infos = lossless.step(self.env, self._batcher, actions)
         shaped = rewards - self._penalty(self.reader.read_batch(infos, self._stepping))
         own = {
             "unshaped_reward": np.array(rewards, dtype=float),

@@ -1,19 +1,21 @@
 """Wrappers that put a cost in `info` for envs that have it elsewhere, or not at all."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from safe_acrobot.wrappers.lookup import layers
+from safe_acrobot.wrappers.vector_sources import CostFunction
 
 
 class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Sets `info["cost"] = fn(obs, action, next_obs, info)`: a number, a sequence or a dict of names."""
 
-    def __init__(self, env: gym.Env, fn: Callable[[Any, Any, Any, dict[str, Any]], Any]) -> None:
+    def __init__(self, env: gym.Env, fn: CostFunction) -> None:
+        if isinstance(env, gym.vector.VectorEnv):
+            raise TypeError("AddCost wraps one env: for a vector env, use VectorAddCost")
         if not callable(fn):
             raise TypeError(f"fn must be a function of (obs, action, next_obs, info), not {fn!r}")
         gym.utils.RecordConstructorArgs.__init__(self, fn=fn, _disable_deepcopy=True)

@@ -29,6 +29,12 @@ def stacked(observations: list[Any]) -> Any:
     return np.stack(observations)
 
 
+def joined(batches: list[Any]) -> Any:
+    if isinstance(batches[0], dict):
+        return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+    return np.concatenate(batches)
+
+
 class Step(NamedTuple):
     observations: Any
     rewards: np.ndarray  # (N,), neither shaped nor normalised

@@ -1,5 +1,6 @@
 """AR-CPO as an SB3 algorithm of its own."""
 
+import math
 import time
 from collections.abc import Sequence
 from typing import Any, Self
@@ -16,22 +17,23 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import policies
+from safe_acrobot.agents.arcpo import horizon
 from safe_acrobot.agents.arcpo.learner import Learner
 from safe_acrobot.agents.arcpo.rollout import Rollout, collect
 from safe_acrobot.agents.arcpo.step_locals import step_locals
 from safe_acrobot.agents.constrained import Constrained
+from safe_acrobot.agents.constrained.constrained import planned_steps
 from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.limits import CostLimits, Limits, limits_for, stored_limits
 from safe_acrobot.agents.settings import ARCPOSettings
 from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
 from safe_acrobot.agents.storage.checkpoints import load_normalizer_state, normalizer_state, reseed_env
 from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.adapter import VecEnvAdapter
-from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits, cost_reader, limits_for
+from safe_acrobot.wrappers.costs import CostKey, cost_reader
+from safe_acrobot.wrappers.lookup import env_attribute
 from safe_acrobot.wrappers.stepper import Step, Stepper
-
-UPDATES = 150  # of the policy in a run, as far as the range below allows
-BATCH_RANGE = 256, 16_000  # a smaller batch is mostly noise, and a larger one tells little more
-SHORTEST_ROLLOUT = 16  # steps of each env, so that advantages can look ahead
 
 
 class ARCPO(Constrained, BaseAlgorithm):
@@ -49,12 +51,13 @@ class ARCPO(Constrained, BaseAlgorithm):
     }
     policy: policies.MlpPolicy
     settings: ARCPOSettings
+    _mid_rollout = False
 
     def __init__(
         self,
         policy: str | type[policies.MlpPolicy],
         env: Any,
-        cost_limits: PerCost | None = None,
+        cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
         policy_kwargs: dict[str, Any] | None = None,
@@ -83,6 +86,8 @@ class ARCPO(Constrained, BaseAlgorithm):
         )
         self.cost_limits, self.cost_key = limits_for(self.env, cost_limits), cost_key
         if env is not None:
+            if cost_key == "cost" and env_attribute(self.env, "shapes_rewards"):
+                self.cost_key = env_attribute(self.env, "cost_key")
             self._setup_model()
 
     @staticmethod
@@ -97,12 +102,16 @@ class ARCPO(Constrained, BaseAlgorithm):
     def _setup_model(self) -> None:
         if not issubclass(self.policy_class, policies.MlpPolicy):
             raise TypeError("ARCPO's policy must be a subclass of safe_acrobot.agents.policies.MlpPolicy")
+        if np.any(getattr(self.action_space, "start", 0)):
+            raise ValueError(
+                f"SB3 numbers actions from 0, but {self.action_space} does not: shift them in a wrapper"
+            )
         assert self.cost_limits is not None
         self._setup_lr_schedule()
         rng = np.random.default_rng(self.seed)
         # Env i is seeded with seed + i, so runs with neighbouring seeds would share their starts.
         self.set_random_seed(None if self.seed is None else int(rng.integers(2**31)))
-        self.policy_kwargs["heads"] = len(as_limits(self.cost_limits)) + 2
+        self.policy_kwargs["heads"] = Limits(self.cost_limits).charges + 2
         space, plain = self.observation_space, self.policy_class is policies.MlpPolicy
         if (
             self.settings.normalize_observations
@@ -113,12 +122,6 @@ class ARCPO(Constrained, BaseAlgorithm):
             self.policy_kwargs.setdefault("features_extractor_class", policies.NormalizingExtractor)
         self.policy = self.policy_class(space, self.action_space, self.lr_schedule, **self.policy_kwargs)
         self.learner = Learner(self.policy, self.settings, rng)
-
-    def _rollout_steps(self) -> int:
-        if self.settings.n_steps != "auto":
-            return self.settings.n_steps
-        batch = int(np.clip(self._total_timesteps // UPDATES, *BATCH_RANGE))
-        return max(SHORTEST_ROLLOUT, -(-batch // self.n_envs))
 
     def learn(
         self,
@@ -132,29 +135,33 @@ class ARCPO(Constrained, BaseAlgorithm):
         """Algorithm 2. A round is one or more turns of the loop."""
         if self.env is None:
             raise ValueError("this model has no env to learn from: pass env= to load, or call set_env")
+        if self._mid_rollout:  # a Ctrl-C left the envs some steps past what the controller has seen
+            self._last_obs, self._mid_rollout = None, False
         if self.controller is not None and (reset_num_timesteps or self._last_obs is None):
-            self.controller.tally.restart()
+            self.controller.restart_episodes()
         every_step = progress_bar or (callback is not None and getattr(callback, "every_step", True))
-        total, callback = self._setup_learn(
-            int(total_timesteps), callback, reset_num_timesteps, tb_log_name, progress_bar
+        total_timesteps, callback = self._setup_learn(
+            total_timesteps if math.isinf(total_timesteps) else int(total_timesteps),
+            *(callback, reset_num_timesteps, tb_log_name, progress_bar),
         )
-        stepper = Stepper(self.env, cost_reader(self.env, self.cost_key, self.cost_limits))
+        env = self.env  # callbacks look for it among the locals
+        stepper = Stepper(env, cost_reader(env, self.cost_key, self.cost_limits))
+        if self.controller is None:
+            self._rehearse()
         callback.on_training_start(locals(), globals())
         self._met_costs = False
 
         # The matrices are too small for threads to help, and results then do not depend on the core count.
         with threadpool_limits(1, "blas"):
-            while self.num_timesteps < total:
+            while self.num_timesteps < total_timesteps:
                 callback.on_rollout_start()
                 rollout = self._play(stepper, callback if every_step else None)  # step 6: measure the costs
                 if rollout is None:
                     break
                 round_ended = self._end_round_if_over()  # steps 7, 8 and 10, then 4: move the multipliers
-                self._update_current_progress_remaining(self.num_timesteps, total)
+                self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 callback.on_rollout_end()
-                self._improve(
-                    rollout, self.num_timesteps / total
-                )  # step 5: ascend the regularised Lagrangian
+                self._improve(rollout)  # step 5: ascend the regularised Lagrangian
                 if round_ended and log_interval and self._rounds() % log_interval == 0:
                     self.dump_logs()
 
@@ -168,39 +175,52 @@ class ARCPO(Constrained, BaseAlgorithm):
 
         def on_step(actions: np.ndarray, step: Step) -> bool:
             if not self._met_costs:
-                self._controller_for(stepper.reader)
+                self._meet_costs(stepper.reader)
                 self._met_costs = True
             self.num_timesteps += self.n_envs
             if callback is None:
                 return True
-            callback.update_locals(step_locals(actions, step))
+            callback.update_locals(step_locals(actions, learner.distribution.for_env(actions), step))
             return callback.on_step()
 
-        learner = self.learner
+        learner = self.learner = self.learner.following(self.policy)
+        self._mid_rollout = True
         rollout, self._last_obs, going = collect(
             stepper,
             self._last_obs,
-            self._rollout_steps(),
+            horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs),
             learner.actor,
             learner.distribution,
             learner.rng,
             on_step,
         )
         assert self.controller is not None
-        self._episode_num += len(self.controller.observe(rollout.signals, rollout.ended))
+        charged = self.controller.charges.of(rollout.signals, rollout.ended)
+        self._note_episodes(self.controller.observe(rollout.signals, rollout.ended, charged))
+        rollout.signals, self._mid_rollout = charged, False
         if not going:
             return None
         self.controller.temperature.note_entropy(float(rollout.surprise.mean()), len(rollout.surprise))
         return rollout
 
-    def _improve(self, rollout: Rollout, progress: float) -> None:
+    def _note_episodes(self, episodes: Episodes) -> None:
+        assert self.ep_info_buffer is not None
+        self._episode_num += len(episodes)
+        seconds, kept = (time.time_ns() - self.start_time) / 1e9, slice(-self._stats_window_size, None)
+        pairs = zip(episodes.returns[kept].tolist(), episodes.lengths[kept].tolist(), strict=True)
+        self.ep_info_buffer.extend({"r": reward, "l": int(length), "t": seconds} for reward, length in pairs)
+
+    def _improve(self, rollout: Rollout) -> None:
         assert self.controller is not None
+        self.learner, progress = self.learner.following(self.policy), self.num_timesteps / planned_steps(self)
         temperature = self.controller.temperature
-        weights = np.array([1.0, *-self.controller.multipliers, temperature.value])
+        weights = np.array([1.0, *-self.controller.prices, temperature.value])
         entropy, cooling = temperature.centred(rollout.surprise), temperature.cooling(progress)
-        for tag, value in self.learner.update(rollout, entropy, weights, cooling).items():
+        for tag, value in self.learner.update(
+            rollout, entropy, weights, cooling, self.controller.scales.length
+        ).items():
             self.logger.record(tag, value)
-        policies.cap_spread(self.policy)
+        self._tend_noise()
         self._n_updates += 1
 
     def dump_logs(self) -> None:
@@ -219,7 +239,7 @@ class ARCPO(Constrained, BaseAlgorithm):
 
     def state_dict(self) -> dict[str, Any]:
         """All that training has changed."""
-        env = self._resumable_env() if self._last_obs is not None else None
+        env = self._resumable_env() if self._last_obs is not None and not self._mid_rollout else None
         return {
             "policy": dict(self.policy.state_dict()),
             "learner": self.learner.state_dict(),
@@ -246,6 +266,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         """Write the model, its duals and its output policy, with no pickles. `.safetensors` is the default suffix."""
         names = "cost_limits", "cost_key", "policy_kwargs", "seed", "verbose", "tensorboard_log"
         arguments = {name: getattr(self, name) for name in names} | self.settings.model_dump()
+        arguments["cost_limits"] = stored_limits(self.cost_limits)
         arguments["tensorboard_log"] = self.tensorboard_log and str(self.tensorboard_log)
         shape = {"policy": self.policy_class, "spaces": [self.observation_space, self.action_space]}
         state = {"arguments": describe(arguments), "shape": describe(shape), "state": self.state_dict()}

@@ -8,13 +8,7 @@ import numpy as np
 
 from safe_acrobot.agents.networks.distributions import Categorical, Gaussian
 from safe_acrobot.agents.policies import Network
-from safe_acrobot.wrappers.stepper import Step, Stepper
-
-
-def joined(batches: list[Any]) -> Any:
-    if isinstance(batches[0], dict):
-        return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
-    return np.concatenate(batches)
+from safe_acrobot.wrappers.stepper import Step, Stepper, joined
 
 
 @dataclass
@@ -25,7 +19,7 @@ class Rollout:
     frozen: Any  # the distribution that each action was drawn from
     actions: np.ndarray  # flat
     surprise: np.ndarray  # flat: -log π of each action
-    signals: np.ndarray  # (T, N, 1 + K): the reward and the costs
+    signals: np.ndarray  # (T, N, 1 + K): the reward and the costs, which the learner gets as charges
     ended: np.ndarray  # (T, N)
     cut_short: list[np.ndarray] = field(default_factory=list)  # the rows that a time limit ended
     final_observations: list[Any] = field(default_factory=list)  # and where those episodes stood

@@ -26,7 +26,7 @@ class LazyInfos(Sequence[dict[str, Any]]):
         return self._infos[index]
 
 
-def step_locals(actions: np.ndarray, step: Step) -> dict[str, Any]:
+def step_locals(actions: np.ndarray, clipped: np.ndarray, step: Step) -> dict[str, Any]:
     """Under the names that SB3's own algorithms use, and `costs`."""
     arrays = {"actions": actions, "new_obs": step.observations, "rewards": step.rewards, "costs": step.costs}
-    return {**arrays, "dones": step.ended, "infos": LazyInfos(step)}
+    return {**arrays, "clipped_actions": clipped, "dones": step.ended, "infos": LazyInfos(step)}

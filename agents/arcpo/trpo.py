@@ -41,11 +41,16 @@ def conjugate_gradient(
 
 
 class TrustRegion:
-    """`parameters` is the actor's followed by the distribution's, and is updated in place."""
+    """`parameters` is the actor's followed by the distribution's, and is updated in place.
 
-    def __init__(self, parameters: np.ndarray, actor: Network, distribution: Categorical | Gaussian) -> None:
+    Damping is in each parameter's `units`, so that it does not hold back actions that have a wide range.
+    """
+
+    def __init__(
+        self, parameters: np.ndarray, actor: Network, distribution: Categorical | Gaussian, units: Any = 1
+    ) -> None:
         self.parameters, self.actor, self.distribution = parameters, actor, distribution
-        self._split = len(actor.parameters)
+        self._split, self._units = len(actor.parameters), units
 
     def gradient(self, inputs: Any, frozen: Any, actions: np.ndarray, advantages: np.ndarray) -> np.ndarray:
         """Of the mean of advantage × log π."""
@@ -67,7 +72,7 @@ class TrustRegion:
                 slope, extra = self.distribution.fisher(at, change, direction[split:])
                 total[:split] += self.actor.backward(tape, slope)
                 total[split:] += extra
-            return total / size + damping * direction
+            return total / size + damping * direction / self._units**2
 
         return product
 
@@ -89,7 +94,10 @@ class TrustRegion:
             return 0.0
         rows = rng.permutation(size)[: max(MIN_FISHER_ROWS, int(size * settings.fisher_share))]
         product = self.fisher_product(row(inputs, rows), len(rows), settings.cg_damping)
-        move = conjugate_gradient(product, gradient / norm, settings.cg_steps)
+        units = self._units
+        move = units * conjugate_gradient(
+            lambda v: units * product(units * v), units * gradient / norm, settings.cg_steps
+        )
         move *= np.sqrt(2 * max_kl * norm / max(float(move @ gradient), 1e-30))
 
         start, before = self.parameters.copy(), self.distribution.log_prob(frozen, actions)

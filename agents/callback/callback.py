@@ -1,5 +1,9 @@
 """One line that turns an SB3 algorithm into AR-CPO."""
 
+import copy
+import time
+import weakref
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +13,19 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
+from safe_acrobot.agents.callback import on_policy
 from safe_acrobot.agents.callback.replay import ShapedReplay
 from safe_acrobot.agents.callback.shaping import Shaping
+from safe_acrobot.agents.callback.trail import Seen, Trail, in_mid_episode
 from safe_acrobot.agents.constrained import Constrained
 from safe_acrobot.agents.controller import Controller
-from safe_acrobot.agents.networks import kernels
-from safe_acrobot.agents.policies import cap_spread
+from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, limits_for, stored_limits
 from safe_acrobot.agents.settings import DualSettings
-from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
-from safe_acrobot.wrappers.costs import CostKey, PerCost, as_limits, limits_for
+from safe_acrobot.agents.storage import PathLike, check_writable, load_state, reading, save_state, with_suffix
+from safe_acrobot.wrappers.costs import CostKey
+
+SECONDS_BETWEEN_SAVES = 10
+_trails: "weakref.WeakKeyDictionary[BaseAlgorithm, Trail]" = weakref.WeakKeyDictionary()
 
 
 def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
@@ -35,35 +43,32 @@ def _refusal(model: Any, callbacks: list[BaseCallback]) -> str | None:
         return "two of them would fight over one penalty: give all the limits to one"
     if isinstance(getattr(model, "replay_buffer", None), HerReplayBuffer):
         return "HerReplayBuffer computes new rewards from goals, and they would lack the penalty"
-    if model.use_sde:
-        return "with use_sde=True the policy that training measures is not one that predict() can play again"
     return None
 
 
 class ARCPOCallback(Constrained, BaseCallback):
-    """Keeps each cost's expected sum over an episode within `cost_limits`, which default to the env's.
+    """Keeps each cost within `cost_limits`, which default to the env's. It changes rewards in buffers alone.
 
     `cost_key` is the key of `info` that holds the costs, or several keys. The remaining keywords are the
-    fields of `DualSettings`. The policy that is meant to meet the limits is `output_policy`, not the model.
+    fields of `DualSettings`. The policy that is meant to meet the limits is `output_policy`, not the model;
+    with `save_path`, it is written there as training goes and when it ends.
     """
 
     def __init__(
         self,
-        cost_limits: PerCost | None = None,
+        cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
+        save_path: PathLike | None = None,
         verbose: int = 0,
         **settings: Any,
     ) -> None:
         BaseCallback.__init__(self, verbose)
         self.settings = DualSettings.checked(settings)
-        self.cost_limits = None if cost_limits is None else limits_for(None, cost_limits)
-        self.cost_key = cost_key
-        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self.cost_limits = None if cost_limits is None else checked_limits(cost_limits)
+        self.cost_key, self.save_path = cost_key, save_path
         self._replay: ShapedReplay | None = None
-        self._started = False
-        self._left_at: tuple[Any, Any] = None, None
-        self._vf_coef: float | None = None  # the user's, while an update runs with less
+        self._trail, self._started, self._updating, self._next_save = Trail(), False, False, 0.0
 
     def _trained_model(self) -> BaseAlgorithm:
         if not hasattr(self, "model"):
@@ -75,97 +80,105 @@ class ARCPOCallback(Constrained, BaseCallback):
         if reason := _refusal(model, all_callbacks(self.locals.get("callback"))):
             raise ValueError(f"ARCPOCallback cannot be used here: {reason}")
         self.cost_limits = limits_for(model.env, self.cost_limits)
-        # SB3 makes a new array of observations when it resets the env.
-        if model._last_obs is not self._left_at[0] or model.env is not self._left_at[1]:
+        if not (self._trail.leads_to(model) and _trails.get(model) is self._trail):
             self._shaping = Shaping(model, self.cost_key, self.cost_limits)
-            if self.controller is not None:
-                self.controller.tally.restart()
+        self.cost_key, limits = self._shaping.cost_key, Limits(self.cost_limits)
+        self._by_wrapper = self._shaping.wrapped and limits.plain
+        self._follow_trail()
+        if self.controller is None:
+            self._rehearse()
+        if self.save_path is not None:
+            check_writable(self.save_path)
         if isinstance(model, OffPolicyAlgorithm):
-            self._replay = ShapedReplay(model.replay_buffer, len(as_limits(self.cost_limits)))
-        self._steps, self._started = [], False
-        self._apply_multipliers()
+            prices = np.zeros(limits.charges) if self.controller is None else self.controller.prices
+            self._replay = ShapedReplay(model.replay_buffer, prices)
+        self._shaping.set_multipliers(self.multipliers * self._by_wrapper)
+        self._started = False
 
-    def _apply_multipliers(self) -> None:
-        self._shaping.set_multipliers(self.multipliers)
-        if self._replay is not None:
-            self._replay.reshape(self.multipliers)
+    def _follow_trail(self) -> None:
+        """Carry on where the last `learn` ended. A new callback on the same terms takes over the old one's duals."""
+        terms, left = (self.cost_limits, self.cost_key, self.settings), _trails.get(self.model, Trail())
+        self._trail.flush()
+        if self.controller is None and left.terms == terms:
+            left.flush()
+            self.controller = copy.deepcopy(left.controller)
+        elif left is not self._trail or left.controller is not self.controller:
+            left = Trail()
+        self._partial = None
+        if not left.leads_to(self.model):
+            self._partial = in_mid_episode(self.model, self.locals.get("reset_num_timesteps", False))
+        self._trail = _trails[self.model] = Trail(terms, self.controller)
 
     def _on_step(self) -> bool:
-        ended = self.locals["dones"]
-        rewards, costs = self._shaping.read(self.locals["infos"], ended)
+        signals, ended = self._shaping.read(self.locals), np.array(self.locals["dones"], bool)
         if not self._started:
-            self._controller_for(self._shaping.reader)
-            self._started = True
-        self._steps.append((rewards.copy(), costs, ended))
+            self._trail.controller, self._started = self._meet_costs(self._shaping.reader), True
+            if self._partial is not None:
+                self._trail.controller.restart_episodes(self._partial)
+        assert self.controller is not None
+        charged = self.controller.charges.of(signals[None], ended[None])[0]
+        penalty = charged[:, 1:].dot(self.controller.prices)
         if self._replay is not None:
-            self._replay.note(*self._steps[-1][:2])
+            if self._shaping.wrapped:
+                self._check_unchanged(signals[:, 0], penalty * self._by_wrapper)
+            self._replay.note(charged)
+        owed = 0 * penalty if self._by_wrapper else self._shaping.charge(self.locals, penalty)
+        self._trail.note(Seen(signals, ended, charged, owed), self.model, self.locals["new_obs"])
         return True
 
-    def _observe(self, controller: Controller) -> np.ndarray:
-        rewards, costs, ended = map(np.array, zip(*self._steps, strict=True))
-        self._steps = []
-        controller.observe(np.concatenate([rewards[..., None], costs], axis=2), ended.astype(bool))
-        return ended.astype(bool)
+    def _check_unchanged(self, own: np.ndarray, penalty: np.ndarray) -> None:
+        if (abs(self._shaping.given(self.locals) + penalty - own) > 1e-4 * (abs(own) + abs(penalty))).any():
+            raise ValueError(
+                "a wrapper outside the Lagrangian one changes rewards, so replayed rewards cannot follow the "
+                "multipliers: make the Lagrangian wrapper the last to touch them, or remove it"
+            )
 
     def _on_rollout_end(self) -> None:
         model: Any = self.model
-        if self.controller is None or not self._steps:
+        if self.controller is None or (seen := self._trail.flush()) is None:
             return
-        ended = self._observe(self.controller)
         if self._replay is None:
-            self._add_entropy(self.controller, model.rollout_buffer, ended)
-            self._restrain_critic(model)
+            bonus = on_policy.entropy_bonus(model, self.controller.temperature)
+            on_policy.add_rewards(model.rollout_buffer, seen.owed + bonus, seen.ended)
+            on_policy.restrain_critic(model)
+            self._updating = True
         else:
             self._replay.commit()
             if model.num_timesteps <= model.learning_starts:  # random actions, not the policy's
                 self.controller.round.finished.clear()
         if self._end_round_if_over():
-            self._apply_multipliers()
-
-    def _add_entropy(self, controller: Controller, buffer: Any, ended: np.ndarray) -> None:
-        """Add -τ log π to the rewards. GAE is linear, so its share is added to what SB3 has computed."""
-        controller.temperature.note_entropy(-float(buffer.log_probs.mean()), buffer.log_probs.size)
-        temperature, normalizer = controller.temperature.value, self.model.get_vec_normalize_env()
-        if normalizer is not None and normalizer.norm_reward:
-            temperature /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
-        bonus = controller.temperature.centred(-buffer.log_probs) * np.float32(temperature)
-        no_values = np.zeros((len(bonus) + 1, bonus.shape[1], 1), np.float32)
-        share = kernels.advantages(
-            bonus[..., None], no_values, ended, float(buffer.gamma), float(buffer.gae_lambda)
-        )
-        buffer.rewards += bonus
-        buffer.advantages += share[..., 0]
-        buffer.returns += share[..., 0]
-
-    def _restrain_critic(self, model: Any) -> None:
-        """PPO clips the actor's and the critic's gradients as one, and only the critic's grows with the penalty.
-
-        Left alone, a rising multiplier freezes the policy. Adam makes the critic's own steps much the same.
-        """
-        if hasattr(model, "clip_range") and model.normalize_advantage:
-            self._vf_coef = model.vf_coef
-            model.vf_coef /= max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
+            self._shaping.set_multipliers(self.multipliers * self._by_wrapper)
+            if self._replay is not None:
+                self._replay.reshape(self.controller.prices)
+            if time.monotonic() >= self._next_save:
+                self._save_policy()
 
     def _settle_after_update(self) -> None:
-        if self._replay is None:
-            cap_spread(self.model.policy)
-        if self._vf_coef is not None:
-            self.model.vf_coef, self._vf_coef = self._vf_coef, None  # type: ignore[attr-defined]
+        on_policy.release_critic(self.model)
+        if self._updating:
+            self._updating = False
+            self._tend_noise()
 
     def _on_rollout_start(self) -> None:
         self._settle_after_update()
+        self._shaping.mark()
 
     def _on_training_end(self) -> None:
         self._settle_after_update()
-        self._left_at = self.model._last_obs, self.model.env
+        self._trail.flush()
         if self._replay is not None:
             self._replay.commit()
+        self._save_policy()
         if self.controller is not None:
-            if self._steps:
-                self._observe(self.controller)
             if self.logger.name_to_value:  # SB3 leaves the last values unwritten
                 self.logger.dump(self.model.num_timesteps)
             self.controller.warn_of_missed_limits()
+
+    def _save_policy(self) -> None:
+        if self.save_path is not None:
+            began = time.monotonic()
+            self.output_policy.save(Path(self.save_path))
+            self._next_save = began + max(SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
 
     def state_dict(self) -> dict[str, Any]:
         return {"controller": self.controller and self.controller.state_dict()}
@@ -175,7 +188,8 @@ class ARCPOCallback(Constrained, BaseCallback):
 
     def save(self, path: PathLike) -> None:
         """Write the settings, duals and output policy, to go beside `model.save`. It holds no pickles."""
-        arguments = {"cost_limits": self.cost_limits, "cost_key": self.cost_key, **self.settings.model_dump()}
+        arguments = {"cost_limits": stored_limits(self.cost_limits), "cost_key": self.cost_key}
+        arguments |= self.settings.model_dump()
         save_state(with_suffix(path), "callback", {"arguments": arguments, "state": self.state_dict()})
 
     @classmethod

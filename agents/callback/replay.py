@@ -1,5 +1,6 @@
 """Costs beside an SB3 replay buffer, so that every sampled reward uses the multipliers then in force."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -12,39 +13,46 @@ class ShapedReplay:
     class alone: n-step returns and Dict observations work as they do without it.
     """
 
-    def __init__(self, buffer: Any, size: int) -> None:
-        self.buffer = buffer
-        if not hasattr(buffer, "costs"):
-            if buffer.size():
-                raise ValueError(
-                    "the replay buffer holds steps whose costs were not recorded, so their rewards cannot be "
-                    "shaped: call model.replay_buffer.reset() first"
-                )
-            self.buffer.unshaped_rewards = np.zeros_like(buffer.rewards)
-            self.buffer.costs = np.zeros((*buffer.rewards.shape, size), np.float32)
-        self._multipliers = np.zeros(size)
-        self._pending: tuple[int, np.ndarray, np.ndarray] | None = None
+    def __init__(self, buffer: Any, prices: np.ndarray) -> None:
+        self.buffer, self._prices = buffer, prices
+        if not buffer.size():
+            buffer.unshaped_rewards = np.zeros_like(buffer.rewards)
+            buffer.costs = np.zeros((*buffer.rewards.shape, len(prices)), np.float32)
+            buffer.pending_costs = buffer.last_costed = None
+        fits = hasattr(buffer, "costs") and buffer.costs.shape[2] == len(prices)
+        if fits:
+            self.commit()
+        if not fits or getattr(buffer, "last_costed", None) not in (None, self._last_step()):
+            raise ValueError(
+                "the replay buffer holds steps whose costs were not recorded, so their rewards cannot be "
+                "shaped: call model.replay_buffer.reset() first"
+            )
+        self.reshape(prices)
 
-    def note(self, rewards: np.ndarray, costs: np.ndarray) -> None:
-        """The step that SB3 is about to store."""
+    def _last_step(self) -> tuple[int, int]:
+        """Changes when steps are stored, even if they bring the buffer round to the same place."""
+        buffer, at = self.buffer, self.buffer.pos - 1
+        return at, zlib.crc32(buffer.rewards[at].tobytes() + buffer.actions[at].tobytes())
+
+    def note(self, charged: np.ndarray) -> None:
+        """The reward and charges of the step that SB3 is about to store. The buffer holds them, for a Ctrl-C."""
         self.commit()
-        self._pending = self.buffer.pos, rewards, costs
+        self.buffer.pending_costs = self.buffer.pos, charged
 
     def commit(self) -> None:
-        if self._pending is None:
+        buffer = self.buffer
+        if getattr(buffer, "pending_costs", None) is None:
             return
-        (at, rewards, costs), self._pending = self._pending, None
-        if self.buffer.pos == at:  # another callback stopped training, and SB3 dropped the step
-            return
-        self.buffer.unshaped_rewards[at], self.buffer.costs[at] = rewards, costs
-        penalty = costs.dot(self._multipliers)
-        if (abs(self.buffer.rewards[at] + penalty - rewards) > 1e-4 * (abs(rewards) + abs(penalty))).any():
-            raise ValueError(
-                "a wrapper outside the Lagrangian one changes rewards, so replayed rewards cannot follow the "
-                "multipliers: make the Lagrangian wrapper the last to touch them, or let the callback add it"
-            )
+        (at, charged), buffer.pending_costs = buffer.pending_costs, None
+        if (
+            buffer.pos == (at + 1) % buffer.buffer_size
+        ):  # SB3 drops the step at which a callback stops training
+            buffer.unshaped_rewards[at], buffer.costs[at] = charged[:, 0], charged[:, 1:]
+            buffer.rewards[at] = charged[:, 0] - charged[:, 1:].dot(self._prices)
+            buffer.last_costed = self._last_step()
 
-    def reshape(self, multipliers: np.ndarray) -> None:
+    def reshape(self, prices: np.ndarray) -> None:
         self.commit()
-        self._multipliers, buffer, size = multipliers, self.buffer, self.buffer.size()
-        buffer.rewards[:size] = buffer.unshaped_rewards[:size] - buffer.costs[:size] @ np.float32(multipliers)
+        self._prices, buffer, size = prices, self.buffer, self.buffer.size()
+        buffer.rewards[:size] = buffer.unshaped_rewards[:size] - buffer.costs[:size] @ np.float32(prices)
+        buffer.last_costed = self._last_step()

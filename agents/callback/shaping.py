@@ -1,4 +1,4 @@
-"""Finds the Lagrangian wrapper in an SB3 model's env stack, or adds one in the right place."""
+"""The env's own rewards and costs in an SB3 step, and the penalty on them. The env stack is left as it is."""
 
 from typing import Any
 
@@ -6,25 +6,15 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
-from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, cost_reader
+from safe_acrobot.wrappers.costs import CostKey, CostReader, cost_reader
 from safe_acrobot.wrappers.lookup import env_attribute, layers
 from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 
 
-class _Unlisted:
-    """Hides a wrapper from `EvalCallback`, which wants the training and evaluation stacks to match."""
-
-    def __init__(self, venv: VecEnv) -> None:
-        self.venv = venv
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(vars(self)["venv"], name)
-
-
 class Shaping:
-    """The one wrapper that applies the penalty, and the env's own rewards and costs behind it."""
+    """If the user has a Lagrangian wrapper, that applies the penalty. Otherwise `charge` says what is owed."""
 
-    def __init__(self, model: BaseAlgorithm, cost_key: CostKey, limits: PerCost | None) -> None:
+    def __init__(self, model: BaseAlgorithm, cost_key: CostKey, limits: Any) -> None:
         assert model.env is not None
         self._env, stack = model.env, list(layers(model.env))
         ours = [layer for layer in stack if isinstance(layer, VecLagrangianReward)]
@@ -34,53 +24,78 @@ class Shaping:
             raise ValueError(
                 "the env has two Lagrangian wrappers, so the penalty would apply twice: remove one"
             )
-        normalizer = model.get_vec_normalize_env()
         if ours and any(isinstance(layer, VecNormalize) for layer in layers(ours[0])):
             raise ValueError(
                 "VecLagrangianReward is outside VecNormalize, where it would see normalised rewards: "
-                "put it inside, or remove it and let the callback add it"
+                "put it inside, or remove it, since the callback needs none"
             )
-        self._wrapper = ours[0] if ours else None
-        if ours or deeper:
+        self._wrapper, self.wrapped = ours[0] if ours else None, bool(ours or deeper)
+        if self.wrapped:
             theirs = env_attribute(self._env, "cost_key")
             if cost_key not in ("cost", theirs) and list(cost_key) != list(theirs):
                 raise ValueError(
                     f"the wrapper reads the cost from {theirs!r} but the callback from {cost_key!r}"
                 )
             cost_key = theirs
-        elif normalizer is None:
-            model.env = self._wrapper = VecLagrangianReward(self._env, cost_key=cost_key)
-        else:
-            self._wrapper = VecLagrangianReward(normalizer.venv, cost_key=cost_key)
-            normalizer.venv = _Unlisted(self._wrapper)  # type: ignore[assignment]
-
-        self.reader, self._own = cost_reader(self._env, cost_key, limits), CostReader("unshaped_reward")
+        self.cost_key, self.reader = cost_key, cost_reader(self._env, cost_key, limits)
+        self._own, self._normalizer = CostReader("unshaped_reward"), model.get_vec_normalize_env()
         if self._wrapper is not None:
             if not self._wrapper.reader.names:
                 self._wrapper.reader = self.reader
             self.reader = self._wrapper.reader
-        outside = [layer for layer in layers(model.env) if self._wrapper in list(layers(layer))]
+        outside = [layer for layer in stack if self._wrapper in list(layers(layer))]
         monitored = deeper or any(isinstance(layer, VecMonitor) for layer in outside)
         self._returns = np.zeros(self._env.num_envs) if monitored else None
+        self.mark()
 
     def set_multipliers(self, multipliers: np.ndarray) -> None:
+        """Those of the user's wrapper."""
         if self._wrapper is not None:
             self._wrapper.set_multipliers(multipliers)
-        else:
+        elif self.wrapped:
             named = dict(zip(self.reader.names, multipliers.tolist(), strict=False))
-            by_name = len(named) == len(multipliers)
-            self._env.env_method("set_multipliers", named if by_name else multipliers)
+            self._env.env_method("set_multipliers", named if len(named) == len(multipliers) else multipliers)
 
-    def read(self, infos: Any, ended: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The latest step's own rewards and costs. A monitor that saw the penalty has its return put right."""
+    def given(self, step: dict[str, Any]) -> np.ndarray:
+        """The rewards that a replay buffer would store."""
+        return np.array(step["rewards"] if self._normalizer is None else self._normalizer.old_reward, float)
+
+    def read(self, step: dict[str, Any]) -> np.ndarray:
+        """The step's own rewards and costs (N, 1 + K). A monitor that saw a penalty has its return put right."""
+        infos = step["infos"]
         if self._wrapper is not None:
             rewards, costs = self._wrapper.last_rewards, self._wrapper.last_costs
-        else:
+        elif self.wrapped:
             rewards, costs = self._own.read_each(infos)[:, 0], self.reader.read_each(infos)
+        else:
+            rewards, costs = self.given(step), self.reader.read_each(infos)
+            for info, reward in zip(infos, rewards.tolist(), strict=True):
+                info["unshaped_reward"] = reward
         if self._returns is not None:
             self._returns += rewards
-            for env in np.flatnonzero(ended).tolist():
+            for env in np.flatnonzero(step["dones"]).tolist():
                 if "episode" in infos[env]:
                     infos[env]["episode"]["r"] = float(self._returns[env])
                 self._returns[env] = 0
-        return rewards, costs
+        return np.concatenate([rewards[:, None], costs], axis=1)
+
+    def mark(self) -> None:
+        """Note VecNormalize's statistics of the reward before a step, so that `charge` can take it again."""
+        if (normalizer := self._normalizer) is not None:
+            self._before = normalizer.returns.copy(), dict(vars(normalizer.ret_rms))
+
+    def charge(self, step: dict[str, Any], penalty: np.ndarray) -> np.ndarray:
+        """Show later callbacks the shaped rewards. Returns what must be added to the ones that SB3 holds."""
+        owed, normalizer = -penalty, self._normalizer
+        if normalizer is not None:
+            paid = normalizer.normalize_reward(normalizer.old_reward)
+            normalizer.old_reward = (normalizer.old_reward - penalty).astype(np.float32)
+            if normalizer.training:
+                normalizer.returns = self._before[0]
+                vars(normalizer.ret_rms).update(self._before[1])
+                normalizer._update_reward(normalizer.old_reward)
+                normalizer.returns[step["dones"]] = 0
+                self.mark()
+            owed = normalizer.normalize_reward(normalizer.old_reward) - paid
+        step["rewards"] = (step["rewards"] + owed).astype(np.float32)
+        return owed

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-
-class LimitWarning(UserWarning):
-    """Training ended with an output policy whose measured costs are over a limit."""
+from safe_acrobot.agents.limits import Limit, Limits, snapped
+from safe_acrobot.agents.report import LimitWarning
+from safe_acrobot.agents.report.wording import NOUNS, event
 
 
 def warn_of_no_episodes(steps: float) -> None:
@@ -18,12 +18,17 @@ def warn_of_no_episodes(steps: float) -> None:
     )
 
 
-def warn_of_missed_limits(names: Sequence[str], costs: np.ndarray, limits: np.ndarray) -> None:
-    missed = [
-        f"{name} costs {cost:.4g}, which is {cost - limit:.4g} over its limit of {limit:.4g}"
-        for name, cost, limit in zip(names, costs, limits, strict=True)
-        if cost > limit
-    ]
+def _miss(name: str, limit: Limit, score: float, ceiling: float) -> str:
+    if limit.risk is not None:
+        return f"for {name}, {event(limit)} in {100 * score:.3g}% of episodes, against {100 * ceiling:g}%"
+    found = f"{name} costs" if limit.is_plain else f"the {NOUNS[limit.of]} of {name} is"
+    side = "over" if limit.sign > 0 else "under"
+    return f"{found} {limit.sign * score:.4g}, which is {score - ceiling:.4g} {side} its limit of {limit.threshold:.4g}"
+
+
+def warn_of_missed_limits(names: Sequence[str], scores: np.ndarray, limits: Limits) -> None:
+    rows = zip(names, limits.each, snapped(scores, limits.ceilings), limits.ceilings, strict=True)
+    missed = [_miss(name, limit, score, ceiling) for name, limit, score, ceiling in rows if score > ceiling]
     if missed:
         warnings.warn(
             f"in training, the output policy missed its limits: {'; '.join(missed)}. "

@@ -6,14 +6,16 @@ import numpy as np
 
 from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.episodes import Episode
+from safe_acrobot.agents.limits import Limits
 
 
 def round_values(
-    mean: Episode, names: Sequence[str], limits: np.ndarray, multipliers: np.ndarray, temperature: Temperature
+    mean: Episode, names: Sequence[str], limits: Limits, multipliers: np.ndarray, temperature: Temperature
 ) -> dict[str, float]:
     values = {"arcpo/return": mean.reward, "arcpo/episode_length": mean.length}
-    values["arcpo/violation"] = np.maximum(mean.costs - limits, 0).sum()
-    for name, cost, limit, multiplier in zip(names, mean.costs, limits, multipliers, strict=True):
+    values["arcpo/violation"] = np.maximum(mean.costs - limits.ceilings, 0).sum()
+    shown = limits.shown(mean.costs), limits.shown(limits.ceilings)
+    for name, cost, limit, multiplier in zip(names, *shown, multipliers, strict=True):
         values |= {f"cost/{name}": cost, f"multiplier/{name}": multiplier}
         if np.isfinite(limit):
             values[f"limit/{name}"] = limit

@@ -6,6 +6,8 @@ import numpy as np
 
 from safe_acrobot.agents.output_policy.member import Member
 
+RUNGS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # of excess, in its own unit
+
 
 class Members:
     """Round t has weight α_t ∏_{k>t}(1 - α_k), exactly, for as long as `capacity` members suffice.
@@ -31,10 +33,17 @@ class Members:
             self.weights = np.delete(self.weights, dropped)
             del self.members[dropped]
 
-    def offer(self, role: str, score: float, member: Member) -> None:
-        """Keep the member that scores highest in a role, at no weight, for the certificate to fall back on."""
-        if role not in self.reserves or score >= self.reserves[role][0]:
-            self.reserves[role] = (score, member)
+    def offer(self, member: Member, error: float) -> None:
+        """Keep, at no weight, the safest member and the best on each rung, for the certificate to choose from.
+
+        `error` is the standard error of its `trained_excess`.
+        """
+        assert member.trained_excess is not None and member.trained_return is not None
+        excess = member.trained_excess + error
+        scores = {f"best within {rung:+}": member.trained_return for rung in RUNGS if excess <= rung}
+        for role, score in {"safest": -excess - error, **scores}.items():
+            if role not in self.reserves or score >= self.reserves[role][0]:
+                self.reserves[role] = (score, member)
 
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         held = {member.round for member in self.members}

@@ -1,53 +1,94 @@
-"""The problem's own scales of reward and cost, in which the default duals and temperature are measured."""
+"""The problem's own scales of reward, cost and time, in which the defaults are measured."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_acrobot.agents.controller.round import Round
 from safe_acrobot.agents.controller.schedule import forgetting
 
 FADED_REWARD = 1e-3  # of its peak square: a reward that vanishes must not take the penalty with it
-SMALL_LIMIT = 0.1  # of the first episodes' costs: a limit below this is too small to be their unit
+SMALL_LIMIT = 0.1  # of the first episodes' costs: the unit of a limit of 0
+WINDOW = 16  # rounds. A running mean would remember an untrained policy's huge costs for most of a run.
+SPIKE = 5  # deviations of an episode's number: so far out lies what a small risk is about
+
+
+class Measured(NamedTuple):
+    """One round's statistics, each with an entry for each cost."""
+
+    size: np.ndarray  # of a step's dense charge: the mean of |x|,
+    square: np.ndarray  # of x²,
+    share: np.ndarray  # and the share that are not 0
+    score: np.ndarray  # of an episode's score: the mean,
+    variance: np.ndarray
+    number_variance: np.ndarray  # of the number itself, which differs for a risk
+    worst: np.ndarray  # the signed number
 
 
 @dataclass
 class Scales:
-    """Running statistics, updated once a round. Arrays have an entry for each cost."""
+    """Updated once a round. Arrays have an entry for each cost."""
 
     reward_square: float
     reward_peak: float
-    cost_square: np.ndarray
-    cost_size: np.ndarray
-    cost_unit: np.ndarray
-    episode_variance: np.ndarray
-    episode_mean: np.ndarray
+    cost_unit: np.ndarray  # the mean size of the charges that are not 0
     first_episode_size: np.ndarray
+    first_step_size: np.ndarray
+    window: np.ndarray  # (rounds, the fields of Measured, K)
+    length: float = 0.0  # of an episode
     rounds: int = 0
 
     @classmethod
     def unknown(cls, costs: int) -> "Scales":
-        return cls(0.0, 0.0, *(np.zeros(costs) for _ in range(6)))  # type: ignore[arg-type]
+        zeros, window = np.zeros(costs), np.zeros((0, len(Measured._fields), costs))
+        return cls(0.0, 0.0, zeros.copy(), zeros.copy(), zeros.copy(), window)
 
-    def update(self, sizes: np.ndarray, squares: np.ndarray, episode_costs: np.ndarray) -> None:
-        """`sizes` and `squares` are the round's mean |x| and x² per step, for the reward and then each cost."""
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Scales":
+        """Format 1 has running means in place of the window."""
+        if "window" in state:
+            return cls(**state)
+        size, unit, variance = (state[name] for name in ("cost_size", "cost_unit", "episode_variance"))
+        share, mean = size / np.where(unit > 0, unit, 1), state["episode_mean"]
+        row = Measured(size, state["cost_square"], share, mean, variance, variance, mean)
+        kept = (state[name] for name in ("reward_square", "reward_peak", "cost_unit", "first_episode_size"))
+        return cls(*kept, unit.copy(), np.array([row]), rounds=state["rounds"])  # type: ignore[call-arg,misc]
+
+    def update(self, steps: Round, scores: np.ndarray, numbers: np.ndarray, length: float) -> None:
+        """`scores` and the signed `numbers` have a row for each episode of the round."""
         self.rounds += 1
         rate = forgetting(self.rounds)
-        self.reward_square += rate * (float(squares[0]) - self.reward_square)
+        self.reward_square += rate * (float(steps.squares[0]) / steps.steps - self.reward_square)
         self.reward_peak = max(self.reward_peak, self.reward_square)
-        # Rounds with no cost say nothing about the size of one.
-        self.cost_square += rate * (squares[1:] - self.cost_square)
-        self.cost_size += rate * (sizes[1:] - self.cost_size)
-        np.divide(self.cost_square, self.cost_size, out=self.cost_unit, where=squares[1:] > 0)
+        self.length += rate * (length - self.length)
 
-        mean = episode_costs.mean(0)
-        many = len(episode_costs) > 1
-        variance = (
-            episode_costs.var(0, ddof=1) if many else np.square(mean - self.episode_mean) * (self.rounds > 1)
-        )
-        self.episode_variance += rate * (variance - self.episode_variance)
-        self.episode_mean += rate * (mean - self.episode_mean)
-        unset = self.first_episode_size == 0
-        self.first_episode_size[unset] = np.abs(episode_costs).mean(0)[unset]
+        mean = scores.mean(0)
+        if len(scores) > 1:
+            variances = scores.var(0, ddof=1), numbers.var(0, ddof=1)
+        else:
+            last = Measured(*self.window[-1]) if len(self.window) else None
+            changes = (mean - last.score, numbers[0] - last.worst) if last else (0 * mean, 0 * mean)
+            variances = np.square(changes[0]) / 2, np.square(changes[1]) / 2
+        size, square, share = (sums[1:] / steps.steps for sums in (steps.sizes, steps.squares, steps.counts))
+        row = Measured(size, square, share, mean, *variances, numbers.max(0))
+        self.window = np.concatenate([self.window[1 - WINDOW :], [row]])
+        # Rounds with no cost say nothing about the size of one.
+        np.divide(self.recent.size, self.recent.share, out=self.cost_unit, where=share > 0)
+        for first, now in (
+            (self.first_episode_size, np.abs(scores).mean(0)),
+            (self.first_step_size, square**0.5),
+        ):
+            np.copyto(first, now, where=first == 0)
+
+    @property
+    def recent(self) -> Measured:
+        """The means over the window."""
+        return Measured(*self.window.mean(0))
+
+    @property
+    def recent_worst(self) -> np.ndarray:
+        return Measured(*self.window.max(0, initial=-np.inf)).worst
 
     @property
     def reward(self) -> float:
@@ -61,12 +102,17 @@ class Scales:
         """The unit of a multiplier: one typical reward for one typical non-zero cost."""
         return self.reward / np.where(self.cost_unit > 0, self.cost_unit, np.inf)
 
+    @property
+    def spike(self) -> np.ndarray:
+        """The dense charge that one episode out of range is worth."""
+        return np.maximum(SPIKE * np.sqrt(self.recent.number_variance), self.cost_unit)
+
     def shaped_reward(self, multipliers: np.ndarray) -> float:
         """The unit of the temperature: the size of the reward and the penalties together."""
-        return float(np.sqrt(self.reward**2 + np.square(multipliers) @ self.cost_square))
+        return float(np.sqrt(self.reward**2 + np.square(multipliers) @ self.recent.square))
 
-    def episode_cost(self, limits: np.ndarray) -> np.ndarray:
-        """The unit of an excess: the limit, unless that is small beside the costs themselves."""
-        typical = np.maximum(SMALL_LIMIT * self.first_episode_size, np.sqrt(self.episode_variance))
-        size = np.maximum(np.where(np.isfinite(limits), np.abs(limits), 0), typical)
+    def episode_cost(self, budgets: np.ndarray) -> np.ndarray:
+        """The unit of an excess: what the limit allows, unless that is small beside the scores' spread."""
+        size = np.where(budgets > 0, budgets, SMALL_LIMIT * self.first_episode_size)
+        size = np.maximum(size, np.sqrt(self.recent.variance))
         return np.where(size > 0, size, 1.0)

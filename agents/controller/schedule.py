@@ -10,6 +10,8 @@ from safe_acrobot.agents.settings import DualSettings
 PAPER_STEP_SIZES = {"arcpo": 0.0003, "pdo": 0.0005, "pid": 0.0005}
 ROUNDS = 200  # a short run still gets this many dual updates, if its episodes allow
 ROUND_STEPS = 2000  # and a long one gets more, since rounds need be no longer than this
+ROUND_EPISODES = 4  # one episode is a noisy measure,
+FEWEST_ROUNDS = 50  # but on a slow simulator that is better than a multiplier that never moves
 SMALL_MULTIPLIER = 0.1  # in its own unit: below this a multiplier moves by addition, above it by ratio
 STEP_GAIN = 1.3  # η is this times the root of a round's share of the run, as for a subgradient method
 STEP_RANGE = 0.03, 0.5  # a smaller step never finds the multiplier's size, and a larger one swings
@@ -31,9 +33,11 @@ class Schedule:
     episodes: float = 0.0  # in a round
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
-        least = self.settings.round_steps
+        least, fewest = self.settings.round_steps, self.settings.round_episodes
         enough = steps >= (min(total_steps // ROUNDS, ROUND_STEPS) if least == "auto" else least)
-        return enough and episodes >= self.settings.round_episodes
+        if fewest == "auto":
+            fewest = 1 if steps * FEWEST_ROUNDS >= total_steps else ROUND_EPISODES
+        return enough and episodes >= fewest
 
     def note_round(self, t: int, share_of_run: float, episodes: int) -> None:
         self.pace += forgetting(t) * (share_of_run - self.pace)

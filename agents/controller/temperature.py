@@ -7,6 +7,11 @@ import numpy as np
 from safe_acrobot.agents.controller.schedule import MEMORY
 from safe_acrobot.agents.settings import DualSettings, annealed
 
+CHOICE_TEMPERATURE = 0.1  # it keeps a few discrete actions alive
+DIAL_TEMPERATURE = 0.02  # shared among continuous ones, whose entropy has no ceiling
+LAST_SPREAD = 0.1  # of the widest: the greedy policy is then close to the one that the duals measured
+FADING_EPISODES = 1000  # noise that has gone does not come back, so a short call of `learn` takes little away
+FROZEN_STRAIN, FROZEN_ENTROPY = 0.2, 0.05  # a lasting excess, and nats at which other actions go untried
 FALL = 10  # by default, τ ends this many times lower than it began
 ENTROPY_STEPS = 1000  # the mean entropy is that of about this many steps
 PATIENCE, REHEATING = 1.2, 4  # a lasting excess of 5% is put down to noise, and one of 30% undoes all cooling
@@ -18,6 +23,7 @@ class Temperature:
     strain: np.ndarray  # each cost's lasting excess, in its own unit
     value: float = 0.0  # reward per nat
     entropy: float | None = None  # the running mean of -log π, where the algorithm gives it
+    dials: int = 0  # continuous actions
 
     def note_entropy(self, mean: float, steps: int) -> None:
         rate = 1.0 if self.entropy is None else min(1.0, steps / ENTROPY_STEPS)
@@ -35,6 +41,20 @@ class Temperature:
         return progress * float(np.clip(PATIENCE - REHEATING * self.strain.max(), 0, 1))
 
     def anneal(self, progress: float, unit: float) -> None:
-        s = self.settings
-        final = s.temperature / FALL if s.final_temperature == "auto" else s.final_temperature
-        self.value = annealed(s.temperature, final, self.cooling(progress)) * unit
+        first, final = self.settings.temperature, self.settings.final_temperature
+        if first == "auto":
+            first = DIAL_TEMPERATURE / self.dials if self.dials else CHOICE_TEMPERATURE
+        self.value = (
+            annealed(first, first / FALL if final == "auto" else final, self.cooling(progress)) * unit
+        )
+
+    def spread(self, progress: float, episodes: int) -> float:
+        """The share of its widest deviation that a Gaussian may still have."""
+        fades = self.settings.temperature == "auto"
+        return annealed(1.0, LAST_SPREAD, min(progress, episodes / FADING_EPISODES)) if fades else 1.0
+
+    @property
+    def frozen(self) -> bool:
+        """Whether a limit stays broken by a policy that tries nothing else, and so cannot feel the penalty."""
+        cold = not self.dials and self.entropy is not None and self.entropy < FROZEN_ENTROPY
+        return bool(cold and self.value and self.strain.max() > FROZEN_STRAIN)

@@ -1,13 +1,13 @@
 """Compiled loops for sampling, advantages and Adam."""
 
 import math
-from typing import Any
 
-import numba
 import numpy as np
 
+from safe_acrobot.compiling import cached
+
 f32 = np.float32
-compiled: Any = numba.njit(cache=True, fastmath={"contract", "nsz"}, error_model="numpy")
+compiled = cached(fastmath={"contract", "nsz"}, error_model="numpy")
 
 
 @compiled

@@ -11,11 +11,12 @@ import numba
 import numpy as np
 
 from safe_acrobot.agents.networks.simd import fma, load, over, splat, spread, store, times, total, where_above
+from safe_acrobot.compiling import cached
 
 TANH, RELU = 1, 2
 TILE, BLOCK = 16, 16  # samples in a tile; tiles whose weight gradients are summed together
 f32 = np.float32
-compiled: Any = numba.njit(cache=True, error_model="numpy")
+compiled = cached(error_model="numpy")
 inline: Any = numba.njit(forceinline=True, error_model="numpy")
 
 

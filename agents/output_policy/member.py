@@ -1,12 +1,35 @@
 """A frozen copy of a policy, as plain data."""
 
-from dataclasses import dataclass, field
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from safe_acrobot.agents.limits import Limits
+
 Normalization = dict[str | None, tuple[np.ndarray, np.ndarray, float]]
 """VecNormalize's mean, deviation and clip, for each key of a Dict observation or else under None."""
+ACTING = "normalization", "mlp", "extra", "weights", "epsilon", "noise", "noise_steps"
+
+
+def measures(sources: Sequence[str], limits: Limits, discount: float, greedy: bool) -> list[str]:
+    """A name for each limit's number. Evidence about a member counts only in a test of the same thing."""
+    way = "greedy" if greedy else "sampling"
+    pairs = zip(sources, limits.each, strict=True)
+    return [
+        f"{limit.sign:+.0f} {limit.of} of {source}, discount {float(discount)}, {way}"
+        for source, limit in pairs
+    ]
+
+
+def _leaves(value: Any) -> Iterator[bytes]:
+    if isinstance(value, dict | tuple | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _leaves(item)
+    else:
+        yield np.asarray(value).tobytes() if hasattr(value, "shape") else repr(value).encode()
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +43,24 @@ class Member:
     weights: dict[str, Any] | None = None
     epsilon: float = 0.0  # the chance of a random action
     noise: tuple[np.ndarray, np.ndarray] | None = None  # the mean and deviation of added action noise
+    noise_steps: int = 0  # with gSDE: how long it keeps one draw of its noise
+    worst: dict[str, float] = field(default_factory=dict)  # its own worst episode so far, by `measures`
+    trained_return: float | None = None  # in its round,
+    trained_excess: float | None = None  # and the most by which it was then over a limit, in that one's unit
 
     def state_dict(self) -> dict[str, Any]:
         """The keywords that make it again."""
         return {name: value for name, value in vars(self).items() if value is not None}
+
+    def fingerprint(self) -> bytes:
+        """The same for members that act alike."""
+        return hashlib.sha256(b"".join(_leaves([getattr(self, name) for name in ACTING]))).digest()
+
+    def worst_of(self, measures: Sequence[str]) -> np.ndarray:
+        return np.array([self.worst.get(measure, -np.inf) for measure in measures])
+
+    def having_seen(self, worst: dict[str, float]) -> "Member":
+        larger = {
+            measure: max(float(value), self.worst.get(measure, -np.inf)) for measure, value in worst.items()
+        }
+        return replace(self, worst=self.worst | larger)

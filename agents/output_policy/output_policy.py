@@ -1,5 +1,6 @@
 """Algorithm 2's output: a weighted mixture of the rounds' policies, one drawn for each episode."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import maybe_transpose
 
-from safe_acrobot.agents.output_policy.actors import Actor, Blueprint, Memory
+from safe_acrobot.agents.limits import CostLimits, checked_limits, stored_limits
+from safe_acrobot.agents.output_policy.actors import Actor, Memory
+from safe_acrobot.agents.output_policy.blueprint import Blueprint
+from safe_acrobot.agents.output_policy.export import export
 from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.output_policy.transplant import copy_to
+from safe_acrobot.agents.report import LimitWarning, Report
 from safe_acrobot.agents.storage import (
     POLICY_FILE,
     RUN_MARK,
@@ -21,15 +27,19 @@ from safe_acrobot.agents.storage import (
     reading,
     save_state,
 )
-from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.costs import CostKey
+
+TERMS = "worst_costs", "cost_discount", "cost_limits", "cost_key", "deterministic"
+STATELESS_CALLS = 3  # in a row: one or two are someone trying it out
 
 
 class OutputPolicy:
     """Its expected return and costs are the `weights`-weighted means of its members'.
 
-    `rounds` says which round each member is from. Members of weight 0 are never played; `certify` may
-    give them weight. `worst_costs` are the largest episode costs seen while it was made.
+    `rounds` says which round each member is from. Members of weight 0 are never played; `certify` may give
+    them weight. `cost_limits`, `cost_key` and `cost_discount` are those that it was trained or certified
+    with, and `report` is its certificate, if it has one. A `deterministic` one always acts greedily.
     """
 
     def __init__(
@@ -39,39 +49,45 @@ class OutputPolicy:
         weights: Sequence[float] | np.ndarray,
         worst_costs: np.ndarray | None = None,
         cost_discount: float = 1.0,
+        cost_limits: CostLimits | None = None,
+        cost_key: CostKey | None = None,
+        deterministic: bool = False,
     ) -> None:
         self.members = [member if isinstance(member, Member) else Member(**member) for member in members]
         self.blueprint, self.weights = blueprint, np.array(weights, dtype=float)
-        if (
-            self.weights.shape != (len(members),)
-            or (self.weights < 0).any()
-            or not np.isclose(self.weights.sum(), 1)
-        ):
+        fits = self.weights.shape == (len(members),) and (self.weights >= 0).all()
+        if not fits or not np.isclose(self.weights.sum(), 1):
             raise ValueError(f"expected {len(members)} weights that sum to 1, found {self.weights.tolist()}")
-        self.worst_costs, self.cost_discount = worst_costs, cost_discount
+        self.worst_costs = worst_costs  # of all training; no verdict uses it, since each member has its own
+        self.cost_limits = None if cost_limits is None else checked_limits(cost_limits)
+        self.cost_discount, self.cost_key, self.deterministic = cost_discount, cost_key, deterministic
         self.observation_space, self.action_space = blueprint.observation_space, blueprint.action_space
+        self.report: Report | None = None
         self._actors: dict[int, Actor] = {}
         self._rng = np.random.default_rng()
+        self._stateless_calls, self._warned = 0, set[str]()
 
     @property
     def rounds(self) -> list[int]:
         return [member.round for member in self.members]
 
-    def worst_of(self, count: int) -> np.ndarray:
-        """`worst_costs`, or -inf if none were seen for an env with `count` costs."""
-        known = self.worst_costs
-        return known if known is not None and len(known) == count else np.full(count, -np.inf)
+    @property
+    def chances(self) -> np.ndarray:
+        return self.weights / self.weights.sum()
 
     def actor(self, index: int) -> Actor:
         if index not in self._actors:
             self._actors[index] = Actor(self.blueprint, self.members[index])
         return self._actors[index]
 
+    def with_members(self, members: Sequence[Member], weights: np.ndarray) -> "OutputPolicy":
+        """Another policy under the same terms, with no certificate."""
+        return OutputPolicy(self.blueprint, members, weights, **{name: getattr(self, name) for name in TERMS})
+
     def reweighted(self, weights: np.ndarray) -> "OutputPolicy":
         """The mixture with other weights, less the members that they leave out."""
         kept = np.flatnonzero(weights > 0)
-        members = [self.members[index] for index in kept]
-        return OutputPolicy(self.blueprint, members, weights[kept], self.worst_costs, self.cost_discount)
+        return self.with_members([self.members[index] for index in kept], weights[kept])
 
     def set_random_seed(self, seed: int | None = None) -> None:
         self._rng = np.random.default_rng(seed)
@@ -79,6 +95,36 @@ class OutputPolicy:
     def batched(self, observations: Any) -> Any:
         """A batch of observations, checked and laid out as the members take them."""
         return _batched(observations, self.observation_space)[0]
+
+    def act(
+        self,
+        batch: Any,
+        drawn: np.ndarray,
+        memory: Memory,
+        starts: np.ndarray,
+        deterministic: bool,
+        masks: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, Memory]:
+        """Each env's action, by the member `drawn` for it. Tests and `predict` both come through here."""
+        space: Any = self.action_space
+        # SB3 trains on a Box of integers with fractional actions, so those are what it must get.
+        fractional = isinstance(space, spaces.Box) and space.dtype.kind != "f"
+        actions = np.empty((len(drawn), *space.shape), np.float32 if fractional else space.dtype)
+        after = tuple(part.copy() for part in memory)
+        for index in np.flatnonzero(np.bincount(drawn)).tolist():
+            envs = np.flatnonzero(drawn == index)
+            before, own_masks = (
+                tuple(part[:, envs] for part in memory),
+                None if masks is None else masks[envs],
+            )
+            actions[envs], parts = self.actor(index).act(
+                row(batch, envs), rng, before, starts[envs], deterministic or self.deterministic, own_masks
+            )
+            after = after or tuple(np.zeros((len(p), len(drawn), p.shape[2]), p.dtype) for p in parts)
+            for whole, part in zip(after, parts, strict=True):
+                whole[:, envs] = part
+        return actions, after
 
     def predict(
         self,
@@ -91,35 +137,58 @@ class OutputPolicy:
         """SB3's `predict`. Pass `state` back in: it keeps each env with one member until `episode_start`."""
         batch, size, single = _batched(observation, self.observation_space)
         starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), size)
+        self._stateless_calls = self._stateless_calls + 1 if state is None and not starts.all() else 0
         if state is None:
             state, starts = (np.zeros(size, np.int64),), np.ones(size, bool)
         elif len(state[0]) != size:
             raise ValueError(f"state is for {len(state[0])} envs but there are {size} observations")
-        drawn, memory = state[0].copy(), tuple(part.copy() for part in state[1:])
+        drawn = state[0].copy()
         if starts.any():
-            drawn[starts] = self._rng.choice(
-                len(self.weights), starts.sum(), p=self.weights / self.weights.sum()
-            )
+            drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.chances)
+        masks = None if action_masks is None else np.reshape(action_masks, (size, -1))
+        actions, memory = self.act(batch, drawn, state[1:], starts, deterministic, masks, self._rng)
+        self._warn_if_untested(deterministic, bool(memory) and not self.deterministic)
+        return (actions[0, ...] if single else actions), (drawn, *memory)
 
-        actions = np.empty((size, *(self.action_space.shape or ())), self.action_space.dtype)
-        after = memory
-        for index in np.unique(drawn).tolist():
-            envs = np.flatnonzero(drawn == index)
-            masks = None if action_masks is None else np.reshape(action_masks, (size, -1))[envs]
-            before = tuple(part[:, envs] for part in memory)
-            actions[envs], parts = self.actor(index).act(
-                row(batch, envs), self._rng, before, starts[envs], deterministic, masks
+    def _warn_if_untested(self, deterministic: bool, remembers: bool) -> None:
+        faults = []
+        if deterministic and not self.deterministic:
+            faults.append(
+                "deterministic=True plays another policy than the sampling one that was held to the limits, and it "
+                "may break them. Get a tested one from certify(..., single=True, deterministic=True)."
             )
-            after = after or tuple(np.zeros((len(part), size, part.shape[2]), part.dtype) for part in parts)
-            for whole, part in zip(after, parts, strict=True):
-                whole[:, envs] = part
-        return (actions[0, ...] if single else actions), (drawn, *after)
+        if self._stateless_calls == STATELESS_CALLS and (remembers or np.count_nonzero(self.weights) > 1):
+            faults.append(
+                "with no state, predict starts afresh at every step, which is a policy that nothing tested. Pass "
+                "the state that it returns back in, or get one network from certify(..., single=True)."
+            )
+        for fault in faults:
+            if fault not in self._warned:
+                self._warned.add(fault)
+                warnings.warn(fault, LimitWarning, stacklevel=3)
+
+    def _only_member(self, verb: str) -> Member:
+        if np.count_nonzero(self.weights) > 1:
+            raise ValueError(
+                f"cannot {verb} a mixture of {np.count_nonzero(self.weights)} networks: get one from "
+                "certify(policy, env, single=True)"
+            )
+        return self.members[int(self.weights.argmax())]
+
+    def export(self, path: PathLike) -> None:
+        """Write an ONNX graph from raw observations to actions, with the report in its metadata."""
+        export(self.blueprint, self._only_member("export"), self.deterministic, self.report, path)
+
+    def copy_to(self, model: Any) -> None:
+        """Make an SB3 model of the same shape, with its VecNormalize, act as this policy does."""
+        copy_to(self.blueprint, self._only_member("copy"), model)
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_policy`. It holds no pickles."""
-        state = {name: getattr(self, name) for name in ("weights", "worst_costs", "cost_discount")}
-        state["members"] = [member.state_dict() for member in self.members]
-        save_state(path, "policy", {"blueprint": describe(vars(self.blueprint)), **state})
+        state = {name: getattr(self, name) for name in ("weights", *TERMS)}
+        state |= {"blueprint": self.blueprint.state_dict(), "cost_limits": stored_limits(self.cost_limits)}
+        state |= {"members": [member.state_dict() for member in self.members]}
+        save_state(path, "policy", {**state, "report": self.report and self.report.state_dict()})
 
 
 def _batched(observation: Any, space: spaces.Space) -> tuple[Any, int, bool]:
@@ -138,10 +207,10 @@ def _batched(observation: Any, space: spaces.Space) -> tuple[Any, int, bool]:
     return (array[None], 1, True) if single else (array, len(array), False)
 
 
-def load_policy(path: PathLike, trusted: Sequence[type] = ()) -> OutputPolicy:
+def load_policy(path: PathLike, trusted: Sequence[Any] = ()) -> OutputPolicy:
     """The output policy of a finished run folder, or a file that `OutputPolicy.save` wrote.
 
-    No code that the file names is imported: list your own policy or extractor classes in `trusted`.
+    No code that the file names is imported: list your own classes, functions and modules in `trusted`.
     """
     path = Path(path)
     if path.is_dir():
@@ -154,6 +223,8 @@ def load_policy(path: PathLike, trusted: Sequence[type] = ()) -> OutputPolicy:
         path /= POLICY_FILE
     state = load_state(path, "policy")
     with reading(path):
-        policy = OutputPolicy(Blueprint(**rebuild(state.pop("blueprint"), trusted)), **state)
+        report = state.pop("report", None)
+        policy = OutputPolicy(Blueprint.restored(state.pop("blueprint"), trusted), **state)
+        policy.report = report and Report.restored(report)
         policy.actor(0)
     return policy

@@ -1,5 +1,6 @@
 """The evidence about a policy, and the bounds that judge it."""
 
-from safe_acrobot.agents.report.report import MemberReport, Report
+from safe_acrobot.agents.report.parts import LimitReport, MemberReport
+from safe_acrobot.agents.report.report import LimitWarning, Report
 
-__all__ = ["MemberReport", "Report"]
+__all__ = ["LimitReport", "LimitWarning", "MemberReport", "Report"]

@@ -1,36 +1,105 @@
-"""Upper confidence bounds on expected episode costs."""
+"""One-sided upper confidence bounds on a mean.
+
+Each takes a sample as `values` with `shares` that sum to 1, and its size `n` apart. So the code that judges
+a test also foretells what a larger test, or another mixture, would show.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, special
+
+from safe_acrobot.agents.limits import Limits, snapped
 
 CONFIDENCE = 0.95
+APPROXIMATE = 0.8  # the bounds that are not proven spend only this share of their chance of error
+FEW_EPISODES = 59  # with fewer, what happens one time in twenty goes unseen more than one time in twenty
+STAKES = 12  # the betting bound averages over this many
+ALL_IN = 0.4  # and gives this weight to the largest, which is best whenever the variance is small
 
 
-def risk_per_limit(limits: np.ndarray) -> float:
-    """Bonferroni's share, so that the bounds hold jointly. A fifth is kept back: both bounds are approximate."""
-    return 0.8 * (1 - CONFIDENCE) / max(1, int(np.isfinite(limits).sum()))
+def student(values: np.ndarray, shares: np.ndarray, n: float, error: float) -> float:
+    mean = shares @ values
+    return float(mean - special.stdtrit(n - 1, error) * np.sqrt(shares @ np.square(values - mean) / (n - 1)))
 
 
-def upper_bounds(costs: np.ndarray, limits: np.ndarray, worst: np.ndarray | None = None) -> np.ndarray:
-    """For episodes' costs (n, K): the larger of Student's bound and Gaffke's.
+def gaffke(values: np.ndarray, shares: np.ndarray, n: float, error: float, worst: float) -> float:
+    """A quantile of the mean under uniform Dirichlet weights, with one more episode at the `worst`.
 
-    Student's bound is too low when large costs are rare. Gaffke's is a quantile of the mean under uniform
-    Dirichlet weights, with one more episode at the `worst` cost known; here it comes from three moments.
+    Student's bound is too low when large costs are rare, and this one is not. It comes from three moments.
     """
-    n, risk = len(costs), risk_per_limit(limits)
-    if n < 2:
-        return np.full(len(limits), np.inf)
-    student = costs.mean(0) + stats.t.isf(risk, n - 1) * costs.std(0, ddof=1) / np.sqrt(n)
+    points, weights = np.append(values, worst), np.append(shares * n, 1) / (n + 1)
+    centred = points - (mean := weights @ points)
+    spread = np.sqrt(weights @ centred**2 / (n + 2))
+    skew = 2 * weights @ (centred / (spread or 1)) ** 3 / ((n + 2) * (n + 3))
+    if abs(skew) < 1e-4:
+        return float(mean - spread * special.ndtri(error))
+    shape = 4 / skew**2  # of the gamma distribution with that skew
+    return float(
+        mean + spread * skew / 2 * (special.gammainccinv(shape, error if skew > 0 else 1 - error) - shape)
+    )
 
-    never = ~costs.any(0)
-    top = costs.max(0) if worst is None else np.maximum(costs.max(0), worst)
-    top = np.where(never & (top == 0), 1.0, top)  # a cost of unknown size may yet occur
-    points = np.vstack([costs, top])
-    centred = points - points.mean(0)
-    spread = np.sqrt(np.mean(centred**2, 0) / (n + 2))
-    skew = 2 * np.mean((centred / np.where(spread > 0, spread, 1)) ** 3, 0) / ((n + 2) * (n + 3))
-    gaffke = points.mean(0) + spread * stats.pearson3.isf(risk, skew)
 
-    # No sample can prove a mean of exactly 0, so a limit of 0 counts as met when no cost occurs.
-    exact = (never & (limits == 0)) | (points == top).all(0)
-    return np.where(exact, costs[0], np.maximum(student, gaffke))
+def betting(values: np.ndarray, shares: np.ndarray, n: float, error: float, ceiling: float) -> float:
+    """After Waudby-Smith and Ramdas. It holds at any `n`, for any distribution under the `ceiling`.
+
+    Let y be the room under the ceiling. If its mean is at most m, then for any stake s from 0 to 1 the product
+    of 1 - s + s y / m has a mean of at most 1, and so has an average over stakes. By Markov's inequality that
+    average reaches 1 / error with a chance of at most `error`, so every m at which it does is ruled out.
+    """
+    room = np.maximum(ceiling - values, 0)
+    if (mean := shares @ room) == 0:
+        return ceiling
+    stakes = np.append(np.geomspace(min(0.5, 1 / np.sqrt(n)), 0.9, STAKES), 1.0)[:, None]
+    prior = np.append(np.full(STAKES, (1 - ALL_IN) / STAKES), ALL_IN)
+
+    def log_wealth(m: float) -> float:
+        logs = n * np.log(np.maximum(1 - stakes + stakes * room / (m * mean), 1e-300)) @ shares
+        return float(logs.max() + np.log(prior @ np.exp(logs - logs.max()) * error))
+
+    if log_wealth(1e-9) <= 0:
+        return ceiling
+    return float(ceiling - mean * optimize.brentq(log_wealth, 1e-9, 1, xtol=1e-13))
+
+
+def clopper_pearson(share: float, n: float, error: float) -> float:
+    """Exact, for the chance of an event."""
+    return 1.0 if share > 1 - 1e-12 else float(special.betainccinv(share * n + 1, (1 - share) * n, error))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Gives each limit the bound that suits it, and Bonferroni's share of `error`, so that all hold jointly."""
+
+    limits: Limits
+    max_scores: np.ndarray  # the most that an episode can score, or inf
+    error: float = 1 - CONFIDENCE
+
+    @property
+    def error_each(self) -> float:
+        return self.error / max(1, int(np.isfinite(self.limits.ceilings).sum()))
+
+    @property
+    def proven(self) -> np.ndarray:
+        """Which bounds assume nothing beyond what the user stated."""
+        return self.limits.risky | np.isfinite(self.max_scores)
+
+    def scores(self, numbers: np.ndarray) -> np.ndarray:
+        return snapped(self.limits.scores(numbers), self.limits.ceilings)
+
+    def bound(self, k: int, values: np.ndarray, shares: np.ndarray, n: float, worst: float) -> float:
+        """On the mean score of cost `k`. `worst` is the largest score known, here or from elsewhere."""
+        if self.limits.risky[k]:
+            return clopper_pearson(float(shares @ values), n, self.error_each)
+        if self.proven[k]:
+            return betting(values, shares, n, self.error_each, float(self.max_scores[k]))
+        if n < 2:
+            return np.inf
+        if values.min() == worst:
+            return float(worst)
+        error = APPROXIMATE * self.error_each
+        return max(student(values, shares, n, error), gaffke(values, shares, n, error, worst))
+
+    def least_episodes(self, k: int) -> int:
+        """That can show the risk of cost `k`, if not one of them is out of range."""
+        return int(np.ceil(np.log(self.error_each) / np.log1p(-self.limits.ceilings[k])))

@@ -1,29 +1,29 @@
 """The evidence: what a policy scored on fresh episodes, and whether that shows it to meet its limits."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from safe_acrobot.agents.episodes import Episodes
-from safe_acrobot.agents.report.bounds import CONFIDENCE, upper_bounds
+from safe_acrobot.agents.limits import Limit, snapped
+from safe_acrobot.agents.report import wording
+from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.agents.report.parts import LimitReport, MemberReport
+from safe_acrobot.agents.settings import MAX_EPISODES
 from safe_acrobot.agents.storage import plain
 
 
-@dataclass(frozen=True)
-class MemberReport:
-    """One member of an output policy, on those of the episodes that drew it."""
-
-    round: int
-    weight: float
-    episodes: int
-    mean_return: float
-    mean_costs: np.ndarray
+class LimitWarning(UserWarning):
+    """A policy missed its limits in training, or is used in a way that no test has covered."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """`feasible` means that one-sided 95% upper bounds, jointly over the costs, are within the limits."""
+    """`feasible` means that one-sided 95% bounds, jointly over the costs, are within the limits.
+
+    The arrays are `limits`' targets, estimates and bounds side by side, in the order of `cost_names`.
+    """
 
     feasible: bool
     episodes: int
@@ -34,52 +34,85 @@ class Report:
     cost_limits: np.ndarray
     mean_costs: np.ndarray
     cost_upper_bounds: np.ndarray
-    share_over_limit: np.ndarray  # of single episodes; the limits are on the mean
+    share_over_limit: np.ndarray  # of single episodes, whose number is out of range
     members: tuple[MemberReport, ...] = ()
+    limits: dict[str, LimitReport] = field(default_factory=dict)
+    episodes_needed: int | None = None  # to settle the limits that are too close to tell
+    deterministic: bool = False  # whether the policy acted greedily
 
     @classmethod
     def of(
         cls,
         episodes: Episodes,
         names: tuple[str, ...],
-        limits: np.ndarray,
+        judge: Judge,
         worst: np.ndarray | None = None,
         members: tuple[MemberReport, ...] = (),
+        deterministic: bool = False,
     ) -> "Report":
-        returns, costs = episodes.returns, episodes.costs
-        bounds = upper_bounds(costs, limits, worst)
+        """`worst` holds the largest scores that this policy has had on other episodes."""
+        limits, n, scores = judge.limits, len(episodes), judge.scores(episodes.costs)
+        worst = scores.max(0) if worst is None else np.maximum(scores.max(0), snapped(worst, limits.ceilings))
+        worst = np.where(np.isfinite(judge.max_scores) & ~limits.risky, judge.max_scores, worst)
+        means = snapped(np.clip(scores.mean(0), scores.min(0), scores.max(0)), limits.ceilings)
+        samples = [_distinct(column) for column in scores.T]
+        bounds = np.array([judge.bound(k, *samples[k], n, worst[k]) for k in range(len(limits))])
+        met = bounds <= limits.ceilings
+        needed = [_needed(judge, k, *samples[k], n, worst[k]) for k in np.flatnonzero(~met).tolist()]
+
+        targets, means, bounds, worst = map(limits.shown, (limits.ceilings, means, bounds, worst))
+        shares = limits.broken(episodes.costs).mean(0)
+        columns = (array.tolist() for array in (targets, means, bounds, met, shares, worst, judge.proven))
+        returns = episodes.returns
         return cls(
-            feasible=bool((bounds <= limits).all()),
-            episodes=len(episodes),
+            feasible=bool(met.all()),
+            episodes=n,
             mean_return=float(returns.mean()),
-            return_error=float(returns.std(ddof=1) / np.sqrt(len(returns))) if len(returns) > 1 else np.inf,
+            return_error=float(returns.std(ddof=1) / np.sqrt(n)) if n > 1 else np.inf,
             mean_length=float(episodes.lengths.mean()),
             cost_names=names,
-            cost_limits=limits,
-            mean_costs=costs.mean(0),
+            cost_limits=targets,
+            mean_costs=means,
             cost_upper_bounds=bounds,
-            share_over_limit=(costs > limits).mean(0),
+            share_over_limit=shares,
             members=members,
+            limits=dict(zip(names, map(LimitReport, limits.each, *columns), strict=True)),
+            episodes_needed=max(needed) if needed and all(needed) else None,
+            deterministic=deterministic,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: infinities become None."""
         return dict(plain(self))
 
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Report":
+        limits = {
+            n: LimitReport(**own | {"limit": Limit(**own["limit"])}) for n, own in state["limits"].items()
+        }
+        members = tuple(MemberReport(**own) for own in state["members"])
+        return replace(cls(**state), members=members, limits=limits)
+
     def __str__(self) -> str:
-        lines = [f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes."]
-        misses = []
-        columns = self.cost_limits, self.mean_costs, self.cost_upper_bounds, self.share_over_limit
-        for name, limit, mean, bound, share in zip(self.cost_names, *columns, strict=True):
-            lines.append(
-                f"  {name}: mean {mean:.4g}, upper bound {bound:.4g}, limit {limit:.4g}; "
-                f"{share:.0%} of single episodes are over it"
-            )
-            if mean > limit:
-                misses.append(f"{name} is over its limit by {mean - limit:.4g}")
-            elif bound > limit:
-                misses.append(f"{name} is too close to its limit to tell from these episodes")
-        if self.feasible:
-            return "\n".join([*lines, f"The limits are met, with {CONFIDENCE:.0%} confidence."])
-        verdict = "NOT met" if (self.mean_costs > self.cost_limits).any() else "NOT shown to be met"
-        return "\n".join([*lines, f"The limits are {verdict}: {'; '.join(misses)}."])
+        how = ", acting greedily" * self.deterministic
+        head = f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{how}."
+        return "\n".join([head, *wording.lines(self.limits, self.episodes, self.episodes_needed)])
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, counts = np.unique(values, return_counts=True)
+    return distinct, counts / len(values)
+
+
+def _needed(judge: Judge, k: int, values: np.ndarray, shares: np.ndarray, n: int, worst: float) -> int:
+    """The episodes at which a sample like this one would pass with a standard error to spare; 0 if none."""
+    spread, size = np.sqrt(shares @ np.square(values - shares @ values)), float(n)
+    if shares @ values > judge.limits.ceilings[k]:
+        return 0
+    while (size := np.ceil(size * 1.1)) <= MAX_EPISODES:
+        if judge.bound(k, values, shares, size, worst) + spread / np.sqrt(size) <= judge.limits.ceilings[k]:
+            return int(size)
+    return 0

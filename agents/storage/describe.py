@@ -1,5 +1,6 @@
 """Spaces and policy arguments as plain data. Reading them back imports nothing that the data names."""
 
+import functools
 import importlib.util
 from collections.abc import Sequence
 from typing import Any
@@ -42,12 +43,29 @@ def describe(value: Any) -> Any:
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [describe(item) for item in value]
-    return value
+    if isinstance(value, functools.partial):
+        return {"@partial": describe((value.func, value.args, value.keywords))}
+    if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):
+        return value
+    return {"@object": _name_of(value)}  # a function or a module: whoever loads the file supplies it
 
 
-def _find_class(module: str, name: str, trusted: Sequence[type]) -> type:
+def _name_of(value: Any) -> str:
+    return str(getattr(value, "__qualname__", type(value).__qualname__))
+
+
+def _find_object(name: str, trusted: Sequence[Any]) -> Any:
+    found = [each for each in trusted if not isinstance(each, type) and _name_of(each) == name]
+    if len(found) != 1:
+        raise StorageError(
+            f"this policy's arguments hold a {name}, which no file can: pass one in trusted=[...]"
+        )
+    return found[0]
+
+
+def _find_class(module: str, name: str, trusted: Sequence[Any]) -> type:
     for candidate in trusted:
-        if candidate.__qualname__ == name:
+        if isinstance(candidate, type) and candidate.__qualname__ == name:
             return candidate
     if module in KNOWN_MODULES:
         if importlib.util.find_spec(module.partition(".")[0]) is None:
@@ -61,10 +79,15 @@ def _find_class(module: str, name: str, trusted: Sequence[type]) -> type:
     )
 
 
-def rebuild(data: Any, trusted: Sequence[type] = ()) -> Any:
+def rebuild(data: Any, trusted: Sequence[Any] = ()) -> Any:
     match data:
         case {"@class": (module, name)}:
             return _find_class(module, name, trusted)
+        case {"@object": name}:
+            return _find_object(name, trusted)
+        case {"@partial": parts}:
+            function, arguments, keywords = rebuild(parts, trusted)
+            return functools.partial(function, *arguments, **keywords)
         case {"@Box": (low, high)}:
             return spaces.Box(low, high, dtype=np.dtype(low.dtype).type)
         case {"@Discrete": (n, start)}:

@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import sys
+import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 POLICY_FILE, RUN_MARK = "policy.safetensors", "run.json"
 PathLike = str | os.PathLike[str]
 
@@ -39,6 +40,18 @@ def atomic(path: PathLike) -> Iterator[Path]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike) -> None:
+    """Before long work: that `atomic` will be able to write there. A file that exists is not touched."""
+    path = Path(path)
+    if path.is_dir():
+        raise StorageError(f"{path} is a folder: give the name of a file")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror}") from None
 
 
 def with_suffix(path: PathLike) -> Path:

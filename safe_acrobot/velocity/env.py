@@ -51,8 +51,8 @@ class VelocityEnv(MujocoEnv):
 
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = super().step(action)
-        info["cost"] = float(self.speed(info) > self.threshold)
-        return observation, float(reward), bool(terminated), truncated, info
+        cost = float(self.speed(info) > self.threshold)
+        return observation, float(reward), bool(terminated), truncated, {**info, "cost": cost}
 
 
 def _between(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:

@@ -112,7 +112,9 @@ class VelocityVectorEnv(VectorEnv):
             found = f"{actions.dtype} of shape {actions.shape}"
             raise ValueError(f"actions must be numbers of shape {self._controls.shape}; found {found}")
         if not np.isfinite(actions).all():
-            raise ValueError(f"env {np.argwhere(~np.isfinite(actions))[0, 0]} got an action that is not finite")
+            raise ValueError(
+                f"env {np.argwhere(~np.isfinite(actions))[0, 0]} got an action that is not finite"
+            )
         return actions
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:

@@ -1,7 +1,6 @@
 """Progress on standard error: a bar on a terminal, and a line now and then anywhere else."""
 
 import time
-from collections.abc import Mapping
 from typing import Any, Self
 
 from rich.console import Console, Group
@@ -10,10 +9,15 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.text import Text
 
 SECONDS_BETWEEN_LINES = 10
+PATIENCE = 2  # seconds
 
 
 class Display:
-    def __init__(self, title: str, total: float | None, done: float = 0, quiet: bool = False) -> None:
+    """A `patient` one shows nothing unless the work turns out to be long, and leaves no bar behind."""
+
+    def __init__(
+        self, title: str, total: float | None, done: float = 0, quiet: bool = False, patient: bool = False
+    ) -> None:
         self._console = Console(
             stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True
         )
@@ -26,12 +30,15 @@ class Display:
         )
         self._bar = Progress(*columns[: 5 if total else 2], console=self._console)
         self._task = self._bar.add_task(title, total=total, completed=done)  # type: ignore[arg-type]
-        self._shown = self._console.is_terminal and not self._console.is_dumb_terminal and not quiet
-        self._live = Live(self._bar, console=self._console, refresh_per_second=4)
+        self._shown = (
+            self._console.is_terminal or self._console.is_jupyter
+        ) and not self._console.is_dumb_terminal
+        self._quiet, self._patient, self._next_update = quiet, patient, time.monotonic() + PATIENCE * patient
+        self._live = Live(self._bar, console=self._console, refresh_per_second=4, transient=patient)
         self._title, self._last_line = title, time.monotonic()
 
     def __enter__(self) -> Self:
-        if self._shown:
+        if self._shown and not (self._quiet or self._patient):
             self._live.start()
         return self
 
@@ -42,20 +49,18 @@ class Display:
         self._console.print(text)
 
     def update(self, done: float, lines: list[str]) -> None:
+        if self._quiet or time.monotonic() < self._next_update:
+            return
+        self._next_update = time.monotonic() + 0.1 * self._patient
         self._bar.update(self._task, completed=done)
         task = self._bar.tasks[0]
         if self._shown:
+            self._live.start()
             self._live.update(Group(self._bar, Text("\n".join(f"  {line}" for line in lines))))
-        elif task.finished or time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES:
+        elif (
+            task.finished and not self._patient
+        ) or time.monotonic() - self._last_line > SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
             share = f" {task.percentage:.0f}%" * bool(task.total)
             share += f", {task.time_remaining:.0f} s left" if task.time_remaining else ""
             self.say(" | ".join([self._title + share, *lines]))
-
-
-def round_lines(latest: Mapping[str, float], names: tuple[str, ...]) -> list[str]:
-    return [f"return {latest['arcpo/return']:.4g}"] + [
-        f"{name} {latest[f'cost/{name}']:.4g} of {latest.get(f'limit/{name}', float('inf')):.4g}, "
-        f"multiplier {latest[f'multiplier/{name}']:.3g}"
-        for name in names
-    ]

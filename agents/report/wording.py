@@ -1,0 +1,92 @@
+"""A report in the user's words."""
+
+import math
+
+from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.report.bounds import CONFIDENCE, FEW_EPISODES
+from safe_acrobot.agents.report.parts import LimitReport
+
+NOUNS = {
+    "sum": "sum",
+    "mean": "average per step",
+    "max": "peak",
+    "min": "lowest value",
+    "last": "final value",
+}
+
+
+def apart(target: float, *values: float, digits: int = 4) -> list[str]:
+    """All of them, to enough digits that none looks equal to the `target` unless it is."""
+    while digits < 17 and any(v != target and f"{v:.{digits}g}" == f"{target:.{digits}g}" for v in values):
+        digits += 1
+    return [f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}" for value in (target, *values)]
+
+
+def event(limit: Limit) -> str:
+    """An episode that is out of range."""
+    return f"the {NOUNS[limit.of]} {'passed' if limit.sign > 0 else 'was under'} {limit.threshold:.10g}"
+
+
+def quantity(limit: Limit) -> str:
+    """What the limit is on."""
+    if limit.risk is not None:
+        return f"share of episodes in which {event(limit)}"
+    return f"the {NOUNS[limit.of]}" + " (a floor)" * (limit.sign < 0)
+
+
+def _finding(own: LimitReport) -> str:
+    limit = own.limit
+    if limit.risk is not None and math.isfinite(limit.threshold):
+        target, estimate, bound = apart(100 * own.target, 100 * own.estimate, 100 * own.bound, digits=2)
+        return f"{event(limit)} in {estimate}% of episodes; at most {bound}%, against {target}%"
+    target, estimate, bound = apart(own.target, own.estimate, own.bound)
+    if limit.is_plain:
+        text = f"mean {estimate}, upper bound {bound}, limit {target}"
+    else:
+        side = "at most" if limit.sign > 0 else "at least"
+        text = f"the {NOUNS[limit.of]} was {estimate} on average; {side} {bound}, against {target}"
+    return f"{text}; {own.share_out_of_range:.0%} of single episodes are {'over' if limit.sign > 0 else 'under'} it"
+
+
+def _assumption(own: LimitReport, episodes: int) -> list[str]:
+    if not math.isfinite(own.target) or own.limit.risk is not None:
+        return []
+    worse = "more" if own.limit.sign > 0 else "less"
+    if own.proven:
+        return [f"    Given: no episode has {worse} than {own.worst:.4g} (max_cost)."]
+    unseen = f"up to {100 * (1 - (1 - CONFIDENCE) ** (1 / episodes)):.2g}% of episodes could be worse and go unseen"
+    if own.worst == own.estimate == 0:
+        return [f"    This cost was never seen, so its size is unknown. Assumed: it stays 0, but {unseen}."]
+    return [f"    Assumed: no episode has {worse} than {own.worst:.4g}, the worst seen, but {unseen}."]
+
+
+def _miss(name: str, own: LimitReport) -> str:
+    if own.excess <= 0:
+        return f"{name} is too close to its limit to tell from these episodes"
+    if own.limit.risk is not None:
+        return f"{name} is over its risk by {100 * own.excess:.3g}% of episodes"
+    return f"{name} is {'over' if own.limit.sign > 0 else 'under'} its limit by {own.excess:.4g}"
+
+
+def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None) -> list[str]:
+    """What was found and assumed for each limit, and then the verdict."""
+    text = []
+    for name, own in limits.items():
+        text += [f"  {name}: {_finding(own)}", *_assumption(own, episodes)]
+    assumed = any(math.isfinite(own.target) and not own.proven for own in limits.values())
+    few = assumed and episodes < FEW_EPISODES
+    if few:
+        text.append(
+            f"Warning: in so few episodes, even a cost that comes one time in twenty can go unseen. "
+            f"Play at least {FEW_EPISODES}, or give max_cost."
+        )
+    if misses := [_miss(name, own) for name, own in limits.items() if not own.met]:
+        verdict = "NOT met" if any(own.excess > 0 for own in limits.values()) else "NOT shown to be met"
+        advice = f" About {needed:,} episodes would settle it." if needed else ""
+        return [*text, f"The limits are {verdict}: {'; '.join(misses)}.{advice}"]
+    if few:
+        return [*text, "The bounds are within the limits, but that is weak evidence."]
+    return [
+        *text,
+        f"The limits are met, with {CONFIDENCE:.0%} confidence{', if what was assumed holds' * assumed}.",
+    ]
