@@ -6,10 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import small_tasks as small
 from scipy import optimize
 from stable_baselines3.common.vec_env import DummyVecEnv
-from tabular_problems import published
+from tabular_problems import garnet, published, queue
 
+from safe_acrobot.agents import Limit
 from safe_acrobot.agents.exact import TabularCMDP, solve
 from safe_acrobot.wrappers import AddCost
 
@@ -31,15 +33,6 @@ def frozen_lake() -> gym.Env:
     return AddCost(gym.make("FrozenLake-v1"), lambda obs, action, after, info: 1.0)
 
 
-def tabular() -> gym.Env:
-    """Costs of both signs, and a limit of 0."""
-    return published().to_gymnasium()
-
-
-def tabular_optimum() -> float:
-    return solve(published(), method="lp").value
-
-
 def frozen_lake_optimum() -> float:
     """Exact for 100-step episodes: the minimum of the dual function, by backward induction."""
     lake = TabularCMDP.from_gymnasium(gym.make("FrozenLake-v1"), lambda *_: 1.0, [LAKE_STEPS])
@@ -56,7 +49,7 @@ def frozen_lake_optimum() -> float:
 @dataclass(frozen=True)
 class Task:
     env: str | Callable[[], gym.Env]
-    limits: list[float]
+    limits: list[Any]
     steps: int
     episodes: int  # of the certificate
     optimum: Callable[[], float] | None = None
@@ -89,11 +82,39 @@ class ScaledVector(_Scaling, gym.vector.VectorWrapper):
     pass
 
 
-TASKS = {
+def tabular(problem: TabularCMDP, episodes: int) -> Task:
+    limits = problem.limits.tolist()
+    return Task(problem.to_gymnasium, limits, 200_000, episodes, lambda: solve(problem, method="lp").value)
+
+
+def by_hand(env: Callable[[], gym.Env], limits: list[Any], optimum: float, episodes: int = 2000) -> Task:
+    return Task(env, limits, 200_000, episodes, lambda: optimum)
+
+
+TUNED_ON = {
     "Acrobot": Task("SafeAcrobot-v0", [50, 50], 2_000_000, 2000),
     "Reference": Task("SafeAcrobotReference-v0", [50, 50], 2_000_000, 2000),
-    "Tabular": Task(tabular, [0], 200_000, 5000, tabular_optimum),
-    "CartPole": Task(cart_pole, [100], 300_000, 150),
+    "Tabular": tabular(published(), 5000),  # costs of both signs, and a limit of 0
+    "CartPole": Task(cart_pole, [100], 300_000, 150, lambda: 500),
     "Pendulum": Task(pendulum, [50], 300_000, 400),
     "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 400_000, 8000, frozen_lake_optimum),
+    "Mixed sizes": by_hand(small.Valve, [10], 10),
+    "Three limits": by_hand(small.Machines, [4, 50, 0.6], 4 + 2 * 5 + 3 * 6),
+    "One step": by_hand(lambda: small.Offers(1), [0.3], small.best_offers(0.3), 20_000),
+    "1,000 steps": by_hand(lambda: small.Offers(1000), [300], 1000 * small.best_offers(0.3), 100),
 }
+# No default was chosen with a result of these in view.
+HELD_OUT = {
+    "Queue": tabular(queue(), 10_000),
+    "Garnet": tabular(garnet(), 10_000),
+    "Throttle": by_hand(lambda: small.Throttle(50), [20], np.sqrt(20 * 50 / 3), 1000),
+}
+KINDS = {
+    "risk": by_hand(small.Gamble, [Limit(0, risk=0.25)], 0.25 * 25, 10_000),
+    "mean": by_hand(small.Shifts, [Limit(0.3, of="mean")], 30 * small.best_offers(0.3)),
+    "max": by_hand(small.Tank, [Limit(6, of="max")], small.best_tank(6)),
+    "min": by_hand(small.Reservoir, [Limit(at_least=80, of="min")], small.best_tank(4)),
+    "last": by_hand(small.Battery, [Limit(at_least=0.6, of="last")], 20 * small.best_offers(0.4)),
+    "at_least": by_hand(small.Service, [Limit(at_least=15)], 20 * small.best_offers(0.25)),
+}
+TASKS = TUNED_ON | HELD_OUT | KINDS

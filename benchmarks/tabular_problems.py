@@ -38,3 +38,52 @@ def grid_world(side: int, seed: int = 0) -> TabularCMDP:
     goals, hazards = rng.random(states) < 0.02, rng.random(states) < 0.25
     costs = [np.tile(hazards[:, None], 5), np.tile([0, 1, 1, 1, 1], (states, 1))]
     return TabularCMDP(rows, np.tile(goals[:, None], 5), costs, [2.5, 4], 0.95)
+
+
+def queue(room: int = 12) -> TabularCMDP:
+    """Turn arrivals away or admit them, and serve slowly or fast. Waiting and fast service each have a limit."""
+    moves, lengths = np.zeros((room, 4, room)), np.arange(room)
+    admit, fast = np.divmod(np.arange(4), 2)
+    up = 0.45 * admit * (lengths[:, None] < room - 1)
+    down = (0.15 + 0.35 * fast) * (lengths[:, None] > 0)
+    for shift, chance in (1, up), (-1, down), (0, 1 - up - down):
+        moves[lengths, :, np.clip(lengths + shift, 0, room - 1)] += chance
+    costs = [np.tile(lengths[:, None], 4), np.tile(fast, (room, 1))]
+    return TabularCMDP(moves, up, costs, [20, 4], 0.95, start=np.eye(room)[0])
+
+
+def garnet() -> TabularCMDP:
+    """Twelve states, on which both limits bind."""
+    return random_sparse(12, seed=3, actions=4, successors=3)
+
+
+def river(states: int, seed: int = 0) -> TabularCMDP:
+    """A chain. Drift down, tread water, or swim up against the current to the large reward at the top."""
+    rng, here = np.random.default_rng(seed), np.arange(states)
+    after = np.clip(here[:, None] + [-1, 0, 1], 0, states - 1)
+    chances = np.tile([[0.9, 0.1, 0], [0.2, 0.6, 0.2], [0.05, 0.35, 0.6]], (states, 1)).ravel()
+    rows = sparse.csr_array((chances, (np.repeat(np.arange(3 * states), 3), np.repeat(after, 3, 0).ravel())))
+    rewards = np.zeros((states, 3))
+    rewards[0], rewards[-1] = 0.05, 1
+    costs = [np.tile([0, 0.3, 1], (states, 1)), rng.random((states, 3))]
+    return TabularCMDP(rows, rewards, costs, [4, 9.5], 0.95)
+
+
+def rescaled(problem: TabularCMDP, gamma: float, reward_unit: float = 1, cost_unit: float = 1) -> TabularCMDP:
+    """With the same limit for each step. With γ = 1, steps end the episode at random, 1 time in 100 on average."""
+    rows, rewards, costs, start = (
+        sparse.csr_array(problem.rows),
+        problem.rewards,
+        problem.costs,
+        problem.start,
+    )
+    limits = problem.limits * (1 - problem.gamma) / (1 - gamma if gamma < 1 else 0.01)
+    if gamma == 1:
+        ending = np.random.default_rng(0).uniform(0.005, 0.015, (rewards.size, 1))
+        ended = np.ones((problem.num_actions, 1))
+        rows = sparse.block_array(
+            [[rows * (1 - ending), sparse.csr_array(ending)], [None, ended]], format="csr"
+        )
+        rewards, costs = np.pad(rewards, ((0, 1), (0, 0))), np.pad(costs, ((0, 0), (0, 1), (0, 0)))
+        start = np.append(start, 0)
+    return TabularCMDP(rows, reward_unit * rewards, cost_unit * costs, cost_unit * limits, gamma, start)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from safe_acrobot.agents.exact.dynamics import ROUNDING, Dynamics
+from safe_acrobot.agents.exact.chains import ROUNDING
+from safe_acrobot.agents.exact.dynamics import Dynamics
 
 
 def soften(q: np.ndarray, temperature: float) -> tuple[np.ndarray, np.ndarray]:
@@ -65,30 +66,3 @@ class NaturalGradient(SoftQ):
 
 
 OPTIMIZERS = {"npg": NaturalGradient, "softq": SoftQ}
-
-
-class Greedy:
-    """Policy iteration with no entropy, for the proofs."""
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.values = dynamics, np.zeros(dynamics.shape[1])
-
-    def solve(self, rewards: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
-        """A policy within `tolerance` of the best, and a number that no policy's value exceeds.
-
-        For any V, the optimum is at most start · V + max(TV - V) / (1 - γ), so errors only loosen it.
-        """
-        dynamics, gamma = self.dynamics, self.dynamics.gamma
-        rounding = 200 * ROUNDING * np.abs(rewards).max() / (1 - gamma) ** 2
-        while True:
-            q = rewards + dynamics.ahead(self.values)
-            policy = (np.arange(len(q))[:, None] == q.argmax(0)).astype(float)
-            backed_up = q.max(0)
-            change = backed_up - self.values
-            error = np.ptp(change) / (1 - gamma)
-            if error <= max(tolerance, rounding):
-                return policy, float(
-                    dynamics.start @ self.values + change.max() / (1 - gamma) + rounding / 20
-                )
-            accuracy = max(error / 100, tolerance / 4) * (1 - gamma)
-            self.values = dynamics.values(policy, (policy * rewards).sum(0), backed_up, accuracy)

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from safe_acrobot.agents.exact.endings import Endings, ended_states, endings
 from safe_acrobot.agents.exact.tabular_env import TabularEnv
 
 
@@ -46,15 +47,16 @@ class TabularCMDP:
     """Maximise the discounted sum of `rewards` (S, A), with those of `costs` (K, S, A) within `limits` (K,).
 
     `transitions` is dense (S, A, S), or SciPy sparse (S*A, S) with row `s*A + a`. `start` (S,) is uniform
-    by default. A limit may be `inf`.
+    by default. A limit may be `inf`. With `gamma=1` episodes must end, in states after which nothing is earned
+    or spent.
     """
 
     def __init__(
         self, transitions: Any, rewards: Any, costs: Any, limits: Any, gamma: float = 0.95, start: Any = None
     ) -> None:
         discount = _numbers(gamma, "gamma")
-        if discount.size != 1 or not 0 <= discount.item() < 1:
-            raise ValueError(f"gamma must be one number, at least 0 and below 1, found {gamma}")
+        if discount.size != 1 or not 0 <= discount.item() <= 1:
+            raise ValueError(f"gamma must be one number, from 0 to 1, found {gamma}")
         self.gamma = float(discount.item())
         self.rewards = _numbers(rewards, "rewards")
         if self.rewards.ndim != 2 or not self.rewards.size:
@@ -89,6 +91,14 @@ class TabularCMDP:
             )
         first = np.full(states, 1 / states) if start is None else _numbers(start, "start")
         self.start = first / _row_totals(_shaped(first, (states,), "start", "(S,)")[None], lambda _: "start")
+        _ = self.endings  # refuses a problem whose episodes cannot end
+
+    @property
+    def endings(self) -> Endings | None:
+        """None unless γ is 1."""
+        if self.gamma < 1:
+            return None
+        return endings(self.rows, ended_states(self.rows, self.rewards, self.costs), self.start)
 
     @property
     def rows(self) -> Any:

@@ -1,12 +1,17 @@
 """What `solve` returns, and the proof that goes with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from safe_acrobot.agents.exact.dynamics import Dynamics
-from safe_acrobot.agents.exact.inner import Greedy
+from safe_acrobot.agents.exact.greedy import Greedy
 from safe_acrobot.agents.exact.problem import TabularCMDP
+
+RELATIVE = 1e-6  # with no epsilon: the gap as a share of the rewards, and a violation as a share of its limit
+EVALUATION = 1e-9  # of what a policy spends and gets back: the rounding in a sum of costs of both signs
+Progress = Callable[[int, float, float], None]
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,7 @@ class Solution:
     iterations: int
     inner_iterations: int
     history: np.ndarray = field(repr=False)  # a row (iteration, gap, violation) for some of the iterations
+    method: str = "arcpo"  # which one answered: "columns", "lp", "arcpo" or "pdo"
 
 
 class ConvergenceError(RuntimeError):
@@ -35,38 +41,62 @@ class ConvergenceError(RuntimeError):
 class Proof:
     """Weak duality: at any multipliers, the best Lagrangian value is at least the optimum."""
 
-    def __init__(self, problem: TabularCMDP, dynamics: Dynamics, epsilon: float) -> None:
+    def __init__(self, problem: TabularCMDP, dynamics: Dynamics, epsilon: float | None) -> None:
         self.problem, self.dynamics, self.epsilon = problem, dynamics, epsilon
         self.ceiling, self.multipliers = np.inf, np.zeros(len(dynamics.limits))
         self.history: list[tuple[int, float, float]] = []
-        self._greedy = Greedy(dynamics)
+        self.greedy, self._rounding = Greedy(dynamics), 0.0
+        self.holds = False  # whether the latest solution is as good as was asked
 
-    def bound(self, multipliers: np.ndarray, tolerance: float = 0.0) -> float:
-        """The dual function. The lowest so far is kept as `ceiling`."""
+    def bound(self, multipliers: np.ndarray, tolerance: float, to_beat: float = np.inf) -> None:
+        """Find the dual function. The lowest so far is kept as `ceiling`."""
         rewards = self.dynamics.rewards - self.dynamics.penalty(multipliers)
-        best = self._greedy.solve(rewards, max(tolerance, self.epsilon / 50))[1]
-        bound = best + float(multipliers @ self.dynamics.limits)
+        bound = self.greedy.solve(rewards, tolerance, to_beat) + float(multipliers @ self.dynamics.limits)
         if bound < self.ceiling:
-            self.ceiling, self.multipliers = bound, multipliers.copy()
-        return bound
+            self.ceiling, self.multipliers, self._rounding = bound, multipliers.copy(), self.greedy.rounding
+
+    def allowed_gap(self, earnings: float) -> float:
+        """`earnings` is the policy's discounted sum of |reward|."""
+        return self.epsilon or RELATIVE * earnings + 4 * self._rounding
 
     def errors(self, value: float, costs: np.ndarray) -> tuple[float, float]:
         """The gap and the violation."""
         return max(self.ceiling - value, 0.0), float(np.maximum(costs - self.dynamics.limits, 0).sum())
 
-    def solution(self, occupancy: np.ndarray, elsewhere: np.ndarray, iterations: int, inner: int) -> Solution:
+    def note(self, iteration: int, gap: float, violation: float, progress: Progress | None) -> None:
+        self.history.append((iteration, gap, violation))
+        if progress:
+            progress(iteration, gap, violation)
+
+    def solution(
+        self, occupancy: np.ndarray, elsewhere: np.ndarray, iterations: int, inner: int, method: str
+    ) -> Solution:
         """The stationary policy with this occupancy, evaluated afresh. It follows `elsewhere` where never seen."""
-        visits = occupancy.sum(0)
-        policy = np.where(visits > 1e-200, occupancy / np.maximum(visits, 1e-200), elsewhere)
-        own = self.dynamics.occupancy(policy, occupancy)
-        value, costs = self.dynamics.totals(own)
+        dynamics, visits = self.dynamics, occupancy.sum(0)
+        policy = np.where(visits > 1e-200, occupancy / np.maximum(visits, 1e-200), dynamics.table(elsewhere))
+        own = dynamics.occupancy(policy, occupancy)
+        value, costs = dynamics.totals(own)
         gap, violation = self.errors(value, costs)
+        slack = RELATIVE * dynamics.sizes + EVALUATION * np.array(
+            [np.vdot(own, abs(c)) for c in dynamics.costs]
+        )
+        within = violation <= self.epsilon if self.epsilon else (costs - dynamics.limits <= slack).all()
+        self.holds = bool(within and gap <= self.allowed_gap(float(np.vdot(own, np.abs(dynamics.rewards)))))
         multipliers = np.zeros(len(self.problem.limits))
-        multipliers[self.dynamics.limited] = self.multipliers
+        multipliers[dynamics.limited] = self.multipliers
         history = np.array(
             [*(row for row in self.history if row[0] < iterations), (iterations, gap, violation)]
         )
         every_cost = np.tensordot(self.problem.costs, own.T, 2)
         return Solution(
-            policy.T.copy(), value, every_cost, multipliers, gap, violation, iterations, inner, history
+            policy.T.copy(),
+            value,
+            every_cost,
+            multipliers,
+            gap,
+            violation,
+            iterations,
+            inner,
+            history,
+            method,
         )

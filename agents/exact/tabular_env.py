@@ -6,6 +6,8 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from safe_acrobot.agents.exact.endings import ended_states
+
 
 class Tables(Protocol):
     """What the env reads of a `TabularCMDP`."""
@@ -23,13 +25,17 @@ class Tables(Protocol):
 
 
 class TabularEnv(gym.Env[Any, Any]):
-    """Each step terminates with probability 1 - γ, so plain episode sums have the discounted values as means."""
+    """Each step terminates with probability 1 - γ, so plain episode sums have the discounted values as means.
+
+    With γ = 1 an episode terminates when nothing more can be earned or spent.
+    """
 
     def __init__(self, problem: Tables) -> None:
         self.problem, self.cost_limits = problem, problem.limits.copy()
         self.observation_space = gym.spaces.Discrete(problem.num_states)
         self.action_space = gym.spaces.Discrete(problem.num_actions)
         self._rows = sparse.csr_array(problem.rows)
+        self._ended = ended_states(self._rows, problem.rewards, problem.costs) if problem.gamma == 1 else None
         self._state: int | None = None
 
     def _draw(self, chances: np.ndarray) -> int:
@@ -53,6 +59,10 @@ class TabularEnv(gym.Env[Any, Any]):
         row = state * problem.num_actions + action
         first, last = self._rows.indptr[row : row + 2]
         self._state = int(self._rows.indices[first + self._draw(self._rows.data[first:last])])
-        terminated = self.np_random.random() >= problem.gamma
+        terminated = (
+            self.np_random.random() >= problem.gamma
+            if self._ended is None
+            else bool(self._ended[self._state])
+        )
         info = {"cost": problem.costs[:, state, action].copy()}
         return self._state, float(problem.rewards[state, action]), terminated, False, info

@@ -1,0 +1,55 @@
+"""Policy iteration with no entropy: the best policy for fixed rewards, and a proof that none is better."""
+
+import numpy as np
+
+from safe_acrobot.agents.exact.chains import ROUNDING
+from safe_acrobot.agents.exact.dynamics import Dynamics
+
+TIE = 20 * ROUNDING  # of the largest value: an action must be better by more than this to be taken
+SWEEPS, MOST_SWEEPS = 4, 256  # of value iteration after an evaluation. They carry news along a chain.
+SLOW_STEPS = 3  # after so many evaluations the sweeps double each time
+MOST_STEPS = 2000
+
+
+class Greedy:
+    """Each call starts from the last one's `actions`."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.values, self.evaluations = dynamics, np.zeros(dynamics.shape[1]), 0
+        self.rounding = 0.0  # of the latest bound
+        self.follow(dynamics.first_actions)
+
+    def follow(self, actions: np.ndarray) -> None:
+        self.actions, self.chain = actions, self.dynamics.chain(actions)
+
+    def solve(self, rewards: np.ndarray, tolerance: float, to_beat: float = np.inf) -> float:
+        """Find a policy within `tolerance` of the best. Returns a number that no policy's value exceeds.
+
+        For any V, the optimum is at most start · V + max(TV - V) / (1 - γ), so errors only loosen it.
+        Once the value is over `to_beat`, a step that gains little beside that lead is the last.
+        """
+        dynamics, before, accuracy = self.dynamics, -np.inf, tolerance / 4
+        if dynamics.endings is not None:
+            rewards = np.where(dynamics.endings.allowed.T, rewards * ~dynamics.endings.idle, -np.inf)
+        for step in range(MOST_STEPS):
+            self.values = self.chain.values(rewards[self.actions, dynamics.states], self.values, accuracy)
+            q, value = rewards + dynamics.ahead(self.values), float(dynamics.start @ self.values)
+            best, own = q.max(0), q[self.actions, dynamics.states]
+            tie = TIE * float(np.abs(self.values).max())
+            self.rounding = 4 * tie * dynamics.horizon
+            room = max(0.0, float((best - self.values).max())) * dynamics.horizon + self.rounding / 40
+            settled = (best - own).max() <= tie or (room <= tolerance and dynamics.gamma < 1)
+            if settled or value - before < (value - to_beat) / 2:
+                break
+            before, sweeps = value, min(MOST_SWEEPS, SWEEPS << min(8, max(0, step - SLOW_STEPS)))
+            # With γ = 1, only a step that gains on the policy's own values is sure to keep episodes finite.
+            for _ in range(sweeps if dynamics.gamma < 1 else 0):
+                best = (q := rewards + dynamics.ahead(best)).max(0)
+            better = np.flatnonzero(best > q[self.actions, dynamics.states] + tie)
+            if not len(better):
+                q = rewards + dynamics.ahead(self.values)
+                better = np.flatnonzero(q.max(0) > own + tie)
+            actions, self.values, self.evaluations = self.actions.copy(), best, self.evaluations + 1
+            actions[better] = q[:, better].argmax(0)
+            self.follow(actions)
+        return value + room if settled or dynamics.gamma < 1 else np.inf
