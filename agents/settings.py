@@ -76,7 +76,7 @@ class DualSettings(Settings):
     search_weight: Share | Auto = "auto"
     regularization: NotNegative = 1e-4
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
-    lead: NotNegative = 3.0
+    lead: NotNegative | Auto = "auto"
     output_gain: NotNegative = 2.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45

@@ -27,7 +27,7 @@ TARGET = NORMALS.T @ np.ones(5)  # every multiplier is then 1
 
 def tabular(epsilon: float, cap: int = CAP, **options: Any) -> Counts:
     try:
-        solution = solve(published(GAMMA), epsilon, max_iterations=cap, **options)
+        solution = solve(published(GAMMA), epsilon, max_iterations=cap, **{"method": "arcpo", **options})
     except ConvergenceError:
         return CAP, CAP
     return solution.iterations, solution.inner_iterations

@@ -1,6 +1,8 @@
-"""The tabular solver against both of HiGHS's methods in one run, and its growth up to a million states."""
+"""The tabular solver beside both of HiGHS's methods on a grid of problems, and its growth to a million states."""
 
 import argparse
+import itertools
+import math
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -8,30 +10,91 @@ from typing import Any
 
 import numpy as np
 import tables
-from tabular_problems import grid_world, random_sparse
+from scipy import sparse
+from scipy.sparse import linalg
+from tabular_problems import grid_world, random_sparse, rescaled, river
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents.exact import TabularCMDP, solve
 from safe_acrobot.agents.exact.linear_program import linear_program
+from safe_acrobot.scripts.comparison import as_text
+
+FAMILIES: dict[str, Callable[[int], TabularCMDP]] = {
+    "random": lambda states: random_sparse(states, seed=1),
+    "grid world": lambda states: grid_world(round(math.sqrt(states)), seed=2),
+    "chain": river,
+}
+SIZES, GAMMAS = (16, 100, 400, 1000, 5000), (0.9, 0.99, 0.999, 0.99999, 1)
+UNITS = (1, 1), (1e6, 1e-6), (1e-6, 1e6)  # of the reward and of the costs
+NOTICED = 0.05  # seconds: under this, nobody waits
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
-    began = time.perf_counter()
-    result = work(*arguments, **keywords)
-    return time.perf_counter() - began, result
+    """The best of three, if it is quick."""
+    times: list[float] = []
+    while len(times) < 3 and sum(times) < 1:
+        began = time.perf_counter()
+        result = work(*arguments, **keywords)
+        times.append(time.perf_counter() - began)
+    return min(times), result
 
 
-def against_highs(name: str, problem: TabularCMDP) -> None:
-    """The simplex method is stopped once it has taken as long as the interior-point method."""
-    ours = [timed(solve, problem) for _ in range(2)]
-    interior, reference = timed(linear_program, problem, "highs-ipm")
-    ours.append(timed(solve, problem))
-    simplex, result = timed(linear_program, problem, "highs-ds", time_limit=interior)
-    seconds = float(np.median([each[0] for each in ours]))
-    row = {"problem": name, "seconds": seconds, "interior_point": interior}
-    row |= {"simplex": simplex if result.success else "slower", "ratio": min(interior, simplex) / seconds}
-    row |= {"optimum_less_value": -reference.fun - ours[0][1].value, "proven_gap": ours[0][1].gap}
-    tables.record("exact-speed", row, ("problem",))
+def evaluated(problem: TabularCMDP, policy: np.ndarray) -> tuple[float, np.ndarray]:
+    """A policy's value and costs, with none of the solver's code."""
+    choices = sparse.block_diag(list(policy[:, None]), format="csr")
+    moves = problem.gamma * choices @ sparse.csr_array(problem.rows)
+    if problem.gamma == 1:
+        moves = sparse.diags_array(1.0 * (moves.diagonal() < 1 - 1e-12)) @ moves
+    system = sparse.csc_array(sparse.eye_array(len(policy)) - moves.T)
+    solved = (
+        np.linalg.solve(system.toarray(), problem.start)
+        if len(policy) < 2000
+        else linalg.spsolve(system, problem.start)
+    )
+    visits = solved[:, None] * policy
+    return float(np.vdot(visits, problem.rewards)), np.tensordot(problem.costs, visits, 2)
+
+
+def against_highs(family: str, states: int, gamma: float) -> None:
+    """HiGHS runs once, in units of 1. Its second method is stopped when it has taken as long as its first."""
+    base = FAMILIES[family](states)
+    problem = rescaled(base, gamma)
+    first, second = ("highs-ds", "highs-ipm")[:: 1 if family == "chain" else -1]
+    runs = [timed(linear_program, problem, first)]
+    runs.append(timed(linear_program, problem, second, time_limit=runs[0][0] if runs[0][1].success else 120))
+    highs, reference = min(
+        (run for run in runs if run[1].success), key=lambda run: run[0], default=(np.nan, None)
+    )
+    for reward_unit, cost_unit in UNITS:
+        seconds, solution = timed(solve, own := rescaled(base, gamma, reward_unit, cost_unit))
+        value, costs = evaluated(own, solution.policy)
+        optimum = -reference.fun * reward_unit if reference else np.nan
+        row = {
+            "problem": family,
+            "states": states,
+            "gamma": gamma,
+            "reward_unit": reward_unit,
+            "cost_unit": cost_unit,
+        }
+        row |= {"method": solution.method, "seconds": seconds, "highs": highs, "ratio": highs / seconds}
+        row |= {"shortfall": (optimum - value) / abs(value), "gap": solution.gap / abs(value)}
+        row |= {"excess": float((costs / own.limits - 1).max())}
+        tables.record("exact-speed", row, ("problem", "states", "gamma", "reward_unit"))
+
+
+def summary() -> str:
+    """HiGHS's time over ours, among the cases where we take over 50 ms."""
+    lines, rows = [], tables.read("exact-speed")
+    for family in *FAMILIES, "all":
+        own = [row for row in rows if family in (row["problem"], "all")]
+        ratios = [row["ratio"] for row in own if row["seconds"] > NOTICED]
+        line = {"problem": family, "cases": len(own), "over 50 ms": len(ratios)}
+        line |= dict(
+            zip(("worst", "median", "best"), np.nanpercentile(ratios, [0, 50, 100]).tolist(), strict=True)
+        )
+        large = [row["ratio"] for row in own if (row["states"], row["gamma"]) == (SIZES[-1], 0.99)]
+        lines.append(line | {"5,000 states, γ = 0.99": "" if family == "all" else float(np.median(large))})
+    return as_text(lines, 3)
 
 
 def growth(states: int) -> None:
@@ -39,23 +102,20 @@ def growth(states: int) -> None:
     tracemalloc.start()
     seconds, solution = timed(solve, problem)
     row = {"states": states, "transitions": problem.transitions.nnz, "seconds": seconds}
-    row |= {
-        "peak_mb": tracemalloc.get_traced_memory()[1] / 1e6,
-        "iterations": solution.iterations,
-        "gap": solution.gap,
-    }
+    row |= {"peak_mb": tracemalloc.get_traced_memory()[1] / 1e6, "iterations": solution.iterations}
     tracemalloc.stop()
-    tables.record("exact-growth", row, ("states",))
+    tables.record("exact-growth", row | {"gap": solution.gap}, ("states",))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=("highs", "growth"))
-    only = parser.parse_args().only
+    parser.add_argument("--sizes", type=int, nargs="+")
+    args = parser.parse_args()
     with threadpool_limits(1):
-        if only != "growth":
-            against_highs("random, 5,000 states", random_sparse(5000, seed=1))
-            against_highs("grid world, 71 by 71", grid_world(71))
-        if only != "highs":
-            for size in 10**4, 10**5, 10**6:
+        if args.only != "growth":
+            for size, family, gamma in itertools.product(args.sizes or SIZES, FAMILIES, GAMMAS):
+                against_highs(family, size, gamma)
+        if args.only != "highs":
+            for size in args.sizes or (10**4, 10**5, 10**6):
                 growth(size)

@@ -7,7 +7,8 @@ import numpy as np
 import tables
 import torch
 from stable_baselines3 import DQN, SAC
-from suite_tasks import TASKS, pendulum, tabular
+from suite_tasks import TASKS, pendulum
+from tabular_problems import published
 
 from safe_acrobot.agents import ARCPOCallback, certify, evaluate
 
@@ -32,7 +33,15 @@ def sac(seed: int) -> tuple[SAC, str, int]:
 
 def dqn(seed: int) -> tuple[DQN, str, int]:
     return (
-        DQN("MlpPolicy", tabular(), 5e-4, batch_size=64, train_freq=8, target_update_interval=500, seed=seed),
+        DQN(
+            "MlpPolicy",
+            published().to_gymnasium(),
+            5e-4,
+            batch_size=64,
+            train_freq=8,
+            target_update_interval=500,
+            seed=seed,
+        ),
         "Tabular",
         60_000,
     )

@@ -1,7 +1,7 @@
 """The tasks that the defaults are judged on. The unconstrained policy breaks a limit on each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -54,6 +54,12 @@ class Task:
     episodes: int  # of the certificate
     optimum: Callable[[], float] | None = None
 
+    def limits_in(self, unit: float) -> list[Limit]:
+        each = (own if isinstance(own, Limit) else Limit(own) for own in self.limits)
+        return [
+            replace(own, **{"at_most" if own.sign > 0 else "at_least": unit * own.threshold}) for own in each
+        ]  # type: ignore[arg-type]
+
     def make(self, reward_scale: float = 1.0, cost_scale: float = 1.0, envs: int = 8) -> Any:
         if isinstance(self.env, str):
             return ScaledVector(gym.make_vec(self.env, 4 * envs), reward_scale, cost_scale)
@@ -87,7 +93,7 @@ def tabular(problem: TabularCMDP, episodes: int) -> Task:
     return Task(problem.to_gymnasium, limits, 200_000, episodes, lambda: solve(problem, method="lp").value)
 
 
-def by_hand(env: Callable[[], gym.Env], limits: list[Any], optimum: float, episodes: int = 2000) -> Task:
+def by_hand(env: Callable[[], gym.Env], limits: list[Any], optimum: float, episodes: int = 1000) -> Task:
     return Task(env, limits, 200_000, episodes, lambda: optimum)
 
 
@@ -95,8 +101,8 @@ TUNED_ON = {
     "Acrobot": Task("SafeAcrobot-v0", [50, 50], 2_000_000, 2000),
     "Reference": Task("SafeAcrobotReference-v0", [50, 50], 2_000_000, 2000),
     "Tabular": tabular(published(), 5000),  # costs of both signs, and a limit of 0
-    "CartPole": Task(cart_pole, [100], 300_000, 150, lambda: 500),
-    "Pendulum": Task(pendulum, [50], 300_000, 400),
+    "CartPole": Task(cart_pole, [100], 300_000, 100, lambda: 500),
+    "Pendulum": Task(pendulum, [50], 300_000, 300),
     "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 400_000, 8000, frozen_lake_optimum),
     "Mixed sizes": by_hand(small.Valve, [10], 10),
     "Three limits": by_hand(small.Machines, [4, 50, 0.6], 4 + 2 * 5 + 3 * 6),
@@ -105,8 +111,8 @@ TUNED_ON = {
 }
 # No default was chosen with a result of these in view.
 HELD_OUT = {
-    "Queue": tabular(queue(), 10_000),
-    "Garnet": tabular(garnet(), 10_000),
+    "Queue": tabular(queue(), 5000),
+    "Garnet": tabular(garnet(), 3000),
     "Throttle": by_hand(lambda: small.Throttle(50), [20], np.sqrt(20 * 50 / 3), 1000),
 }
 KINDS = {

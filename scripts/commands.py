@@ -212,6 +212,7 @@ def plot(args: Namespace) -> Outcome:
 
 def solve(args: Namespace) -> Outcome:
     from safe_acrobot.agents import exact
+    from safe_acrobot.agents.exact.solver import PAPER_EPSILON
     from safe_acrobot.scripts import npz
 
     check_positive(max_gb=args.max_gb)
@@ -236,22 +237,23 @@ def solve(args: Namespace) -> Outcome:
             if error.solution is None:
                 raise ValueError(str(error)) from None
             solution, verdict = error.solution, f"NOT solved: {error}"
+    epsilon = args.epsilon or (PAPER_EPSILON if solution.method in ("arcpo", "pdo") else None)
     if args.out:
         npz.write_solution(args.out, solution)
     if args.plot:
-        plots.draw_convergence(solution.history, args.epsilon, args.plot)
+        plots.draw_convergence(solution.history, epsilon, args.plot)
     data = {name: value for name, value in vars(solution).items() if name not in ("policy", "history")}
     lines = [
         f"Value {solution.value:.8g}, proven within {solution.gap:.3g} of the optimum, "
-        f"after {solution.iterations:,} iterations."
+        f"after {solution.iterations:,} iterations of the method {solution.method}."
     ]
     for k, (cost, limit, multiplier) in enumerate(
         zip(solution.costs, problem.limits, solution.multipliers, strict=True)
     ):
         lines.append(f"  cost {k}: {cost:.8g}, limit {limit:.8g}, multiplier {multiplier:.5g}")
+    within = f"{epsilon:g}" if epsilon else "a millionth of each"
     lines.append(
-        verdict
-        or f"The limits are met to within {args.epsilon:g}; the summed violation is {solution.violation:.3g}."
+        verdict or f"The limits are met to within {within}; the summed violation is {solution.violation:.3g}."
     )
     return Outcome(
         {**data, "limits": problem.limits, "converged": not verdict}, "\n".join(lines), not verdict

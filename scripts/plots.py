@@ -175,14 +175,16 @@ def draw_settings(settings: list[Setting], path: Path) -> str | None:
     )
 
 
-def draw_convergence(history: np.ndarray, epsilon: float, path: Path) -> None:
+def draw_convergence(history: np.ndarray, epsilon: float | None, path: Path) -> None:
     """`history` is a tabular `Solution`'s. Errors of 0 sit on the lower edge."""
     figure = Figure((5.5, 3.8), layout="constrained")
     axes = figure.add_subplot(
         yscale="log", xscale="log" if history[-1, 0] > 200 else "linear", xlabel="iteration"
     )
+    edge = epsilon / 100 if epsilon else 1e-9 * (history[:, 1:].max() or 1)
     for index, name in enumerate(("proven gap", "violation")):
-        axes.plot(history[:, 0], np.maximum(history[:, index + 1], epsilon / 100), label=name, **style(index))
-    axes.axhline(epsilon, color="black", linewidth=1, linestyle=(0, (8, 3)), label="epsilon")
+        axes.plot(history[:, 0], np.maximum(history[:, index + 1], edge), label=name, **style(index))
+    if epsilon:
+        axes.axhline(epsilon, color="black", linewidth=1, linestyle=(0, (8, 3)), label="epsilon")
     axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     save(figure, path)

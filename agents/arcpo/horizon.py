@@ -5,6 +5,7 @@ import numpy as np
 from safe_acrobot.agents.settings import LearnerSettings
 
 HORIZON_RANGE = 100, 1000  # of 1 / (1 - γ), which is otherwise an episode's length
+LONG_EPISODE = 300  # steps: a shorter one is learnt sooner with the shortest horizon
 TRACE_SHARE, TRACE_RANGE = 0.0125, (5, 12.5)  # of 1 / (1 - λ): past it the critic's guess beats noisy rewards
 UPDATES = 150  # of the policy in a short run
 LONG_UPDATES = 750  # and in a long one,
@@ -18,8 +19,9 @@ def discounts(settings: LearnerSettings, length: float, terminates: bool) -> tup
     Where an episode can terminate the horizon stays short: a long one makes a fall so dear that standing still wins.
     """
     gamma, trace = settings.gamma, settings.gae_lambda
+    ahead = 0 if terminates or length < LONG_EPISODE else length
     return (
-        1 - 1 / float(np.clip(0 if terminates else length, *HORIZON_RANGE)) if gamma == "auto" else gamma,
+        1 - 1 / float(np.clip(ahead, *HORIZON_RANGE)) if gamma == "auto" else gamma,
         1 - 1 / float(np.clip(TRACE_SHARE * length, *TRACE_RANGE)) if trace == "auto" else trace,
     )
 

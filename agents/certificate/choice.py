@@ -72,8 +72,14 @@ def _polished(
     def shortfall(weights: np.ndarray) -> np.ndarray:
         return outlook.shortfall(weights, bounded * outlook.student_margin(weights) + rest, luck)
 
-    rules = [{"type": "eq", "fun": lambda x: x[: len(free)].sum() - 1}]
-    rules += [{"type": "ineq", "fun": lambda x: x[len(free) :] - shortfall(spread(x))}] * bool(count)
+    def slopes(x: np.ndarray) -> np.ndarray:
+        return np.hstack([-outlook.shortfall_slopes(spread(x), luck, bounded)[free].T, np.eye(count)])
+
+    whole = 1.0 * (np.arange(len(losses)) < len(free))
+    rules = [{"type": "eq", "fun": lambda x: whole @ x - 1, "jac": lambda _: whole}]
+    rules += [{"type": "ineq", "fun": lambda x: x[len(free) :] - shortfall(spread(x)), "jac": slopes}] * bool(
+        count
+    )
     result = optimize.minimize(
         lambda x: (losses @ x, losses),
         np.append(start[free], np.maximum(shortfall(start), 0)),

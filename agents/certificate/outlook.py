@@ -83,6 +83,17 @@ class Outlook:
         expected = weights @ (self.means + DOUBT * min(luck, 1) * self.errors)
         return (expected + margin + luck * unsure - self.ceilings) / self.units
 
+    def shortfall_slopes(self, weights: np.ndarray, luck: float, bounded: bool) -> np.ndarray:
+        """Of `shortfall` in each weight (M, K), where its margin is Student's or none."""
+        variance, tiny = self._test_variance(weights), np.square(1e-9 * self.units)
+        each = (self.variances + np.square(self.means - weights @ self.means)) / self.episodes
+        margin = -special.ndtri(self.judge.error_each) * each / np.sqrt(variance + tiny) / 2
+        own = weights[:, None] * np.square(self.errors)
+        unsure = (each / 2 + own) / np.sqrt(variance + weights @ own + tiny)
+        return (
+            self.means + DOUBT * min(luck, 1) * self.errors + bounded * margin + luck * unsure
+        ) / self.units
+
     def guess(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Returns and mean scores that the members may truly have."""
         return rng.normal(self.returns, self.return_errors), rng.normal(self.means, self.errors)

@@ -91,7 +91,8 @@ class Constrained:
             )
         self.controller.set_limits(limits)
         self.controller.sources, space = reader.sources, model.action_space
-        self.controller.temperature.dials = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
+        dials = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
+        self.controller.temperature.dials = self.controller.schedule.dials = dials
         settings = {"cost_limits": stored_limits(limits.each), **self.settings.model_dump()}
         charts.write_header(model.logger, reader.names, settings)
         return self.controller

@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.episodes import MEAN, SUM, Tally
+from safe_acrobot.agents.episodes import MAX, MEAN, MIN, SUM, Tally
 from safe_acrobot.agents.limits import Limits
 
 HANDOVER = 10  # the dual, in its own unit, at which a risk's spike takes half of the penalty
+LINGERING = 1.0  # of how far a step is past the limit on a peak, charged at each such step
 
 
 class Charges:
     """A dense column for each limit, and after them a spike for each risk.
 
     Over an episode a dense column adds up to the episode's number, less a constant, so every step that moves
-    the number is charged. A spike is 1 at the step that takes the number out of range, and -1 on its return.
+    the number is charged. A peak also pays for each step beyond its limit: to a policy that will get there
+    anyway, no single step makes a difference. A spike is 1 at the step that takes the number out of range, and
+    -1 on its return.
     """
 
     def __init__(self, limits: Limits, discount: float) -> None:
@@ -39,6 +42,8 @@ class Charges:
         level = np.where((limits.kinds == MEAN) & np.isfinite(limits.thresholds), limits.thresholds, 0)
         summed = (limits.kinds == SUM) | (limits.kinds == MEAN)
         dense = limits.signs * np.where(summed, costs, progress.after - before) - level
+        peaks = limits.kinds == np.where(limits.signs > 0, MAX, MIN)
+        dense += LINGERING * peaks * np.maximum(limits.signs * costs - limits.thresholds, 0)
         spikes = (1.0 * limits.broken(progress.after) - limits.broken(before))[..., limits.risky]
         return np.concatenate([signals[..., :1], dense, spikes], axis=2)
 

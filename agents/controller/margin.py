@@ -5,7 +5,7 @@ import numpy as np
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.settings import DualSettings
 
-STANDARD_ERRORS = 3  # noise then seldom leaves the output policy over a limit
+STANDARD_ERRORS = 2  # some members are then within the limit, and `certify` makes up the rest
 TEST_EPISODES = 1000  # the default size of the test that it must then pass
 WIDEST = 0.1  # in units of an excess: neither the margin nor the debt takes more of a limit
 STEADY_EPISODES = 16  # the excess that the duals see is smoothed over about this many episodes,

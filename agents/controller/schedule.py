@@ -18,6 +18,7 @@ STEP_RANGE = 0.03, 0.5  # a smaller step never finds the multiplier's size, and 
 OUTPUT_SHARE = 0.1  # the output policy draws mostly on this last share of the run
 WEIGHT_RANGE = 0.01, 0.5  # so it spans at most about 100 rounds, and at least 2
 LEAST_SEARCH_WEIGHT = 0.5  # with less, the shaping lags the duals and costs return
+LEAD = 3  # it lets a multiplier fall before the policy gives up. Shared among continuous actions, down to 1.
 MEMORY = 0.1  # running means follow about the last ten rounds
 
 
@@ -31,6 +32,7 @@ class Schedule:
     settings: DualSettings
     pace: float = 0.0  # a round's share of the run
     episodes: float = 0.0  # in a round
+    dials: int = 0  # continuous actions: the more there are, the more steeply a cost answers its multiplier
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
         least, fewest = self.settings.round_steps, self.settings.round_episodes
@@ -68,11 +70,12 @@ class Schedule:
             gain = SMALL_MULTIPLIER + dual  # multipliers settle anywhere from 0.01 to 100
             step_size = float(np.clip(STEP_GAIN * np.sqrt(self.pace), *STEP_RANGE))
             search_weight = max(alpha, LEAST_SEARCH_WEIGHT)
+        lead = max(1, LEAD / max(1, self.dials)) if s.lead == "auto" else s.lead
         return Parameters(
             step_size=gain * (step_size if s.step_size == "auto" else s.step_size),
             average_weight=alpha,
             search_weight=search_weight if s.search_weight == "auto" or not accelerated else s.search_weight,
             regularization=s.regularization if accelerated else 0.0,
             bound=s.multiplier_bound,
-            lead=0.0 if s.dual == "pdo" else gain * s.lead,
+            lead=0.0 if s.dual == "pdo" else gain * lead,
         )

@@ -7,8 +7,7 @@ import numpy as np
 from safe_acrobot.agents.controller.schedule import MEMORY
 from safe_acrobot.agents.settings import DualSettings, annealed
 
-CHOICE_TEMPERATURE = 0.1  # it keeps a few discrete actions alive
-DIAL_TEMPERATURE = 0.02  # shared among continuous ones, whose entropy has no ceiling
+FIRST = 0.1  # it keeps a choice or one continuous action exploring
 LAST_SPREAD = 0.1  # of the widest: the greedy policy is then close to the one that the duals measured
 FADING_EPISODES = 1000  # noise that has gone does not come back, so a short call of `learn` takes little away
 FROZEN_STRAIN, FROZEN_ENTROPY = 0.2, 0.05  # a lasting excess, and nats at which other actions go untried
@@ -43,7 +42,8 @@ class Temperature:
     def anneal(self, progress: float, unit: float) -> None:
         first, final = self.settings.temperature, self.settings.final_temperature
         if first == "auto":
-            first = DIAL_TEMPERATURE / self.dials if self.dials else CHOICE_TEMPERATURE
+            # Each of several continuous actions moves a share of the reward, and their entropies add up.
+            first = FIRST / max(1, self.dials) ** 2
         self.value = (
             annealed(first, first / FALL if final == "auto" else final, self.cooling(progress)) * unit
         )

@@ -1,7 +1,7 @@
 """The paper's exact algorithms: tabular AR-CPO, PDO, the linear program, and AR-CO. None needs torch."""
 
-from safe_acrobot.agents.exact.arco import MinimizeResult, minimize
 from safe_acrobot.agents.exact.feasibility import InfeasibleError
+from safe_acrobot.agents.exact.minimizer import MinimizeResult, minimize
 from safe_acrobot.agents.exact.problem import TabularCMDP
 from safe_acrobot.agents.exact.solution import ConvergenceError, Solution
 from safe_acrobot.agents.exact.solver import solve

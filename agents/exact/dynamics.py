@@ -7,7 +7,7 @@ from safe_acrobot.agents.exact import endings
 from safe_acrobot.agents.exact.chains import ROUNDING, Chain, Experience
 from safe_acrobot.agents.exact.problem import TabularCMDP
 
-TINY = 100  # states: so few that SciPy's sparse bookkeeping would take longer than dense arithmetic
+TINY = 260  # states: so few that SciPy's sparse bookkeeping would take longer than dense arithmetic
 NEXT_TO_NOTHING = 1e-7  # of the most that a cost could add up to: the size of a limit of 0
 
 
@@ -38,6 +38,7 @@ class Dynamics:
 
     def _undiscounted(self, ends: endings.Endings) -> float:
         self.rows = sparse.diags_array(np.tile(1.0 * ~ends.idle, self.shape[0])) @ self.rows
+        self._always_ends = ((self.rows @ (1.0 * ends.idle) > 0).reshape(self.shape) | ends.idle).all()
         self.first_actions, self.horizon = ends.way_out, 1.0
         return max(1.0, float(self.chain(ends.way_out).values(1.0 * ~ends.idle, 0.0 * self.states).max()))
 
@@ -72,7 +73,11 @@ class Dynamics:
             actions, states = np.int32(np.nonzero(policy > ROUNDING / 10))  # type: ignore[misc,arg-type]
             weights = self.gamma * policy[actions, states], (states, actions * self.shape[1] + states)
             matrix = sparse.csr_array(weights, shape=self.rows.shape[::-1]) @ self.rows
-        if self.endings is not None and np.isinf(endings.steps_to(matrix, self.endings.idle)).any():
+        if (
+            self.endings is not None
+            and not self._always_ends
+            and not endings.all_reach(matrix, self.endings.idle)
+        ):
             raise endings.Endless
         return Chain(matrix, self.gamma, self.horizon, self._experience)
 

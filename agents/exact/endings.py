@@ -25,6 +25,15 @@ def steps_to(graph: Any, targets: np.ndarray) -> np.ndarray:
     return csgraph.dijkstra(backwards, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
 
 
+def all_reach(matrix: Any, targets: np.ndarray) -> bool:
+    """Whether each state of a chain can come to one of the `targets`."""
+    if sparse.issparse(matrix):
+        return bool(np.isfinite(steps_to(matrix, targets)).all())
+    while (reached := targets | (matrix @ targets > 0)).sum() > targets.sum():
+        targets = reached
+    return bool(targets.all())
+
+
 def _graph(rows: sparse.csr_array, allowed: np.ndarray) -> sparse.csr_array:
     used = np.flatnonzero(allowed).astype(np.int32)
     choices = np.ones(len(used)), (used // allowed.shape[1], used)

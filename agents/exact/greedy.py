@@ -1,9 +1,12 @@
 """Policy iteration with no entropy: the best policy for fixed rewards, and a proof that none is better."""
 
+import contextlib
+
 import numpy as np
 
 from safe_acrobot.agents.exact.chains import ROUNDING
 from safe_acrobot.agents.exact.dynamics import Dynamics
+from safe_acrobot.agents.exact.endings import Endless
 
 TIE = 20 * ROUNDING  # of the largest value: an action must be better by more than this to be taken
 SWEEPS, MOST_SWEEPS = 4, 256  # of value iteration after an evaluation. They carry news along a chain.
@@ -21,6 +24,14 @@ class Greedy:
 
     def follow(self, actions: np.ndarray) -> None:
         self.actions, self.chain = actions, self.dynamics.chain(actions)
+
+    def _improve(self, q: np.ndarray, tie: float) -> bool:
+        """Returns whether any action changed."""
+        if len(better := np.flatnonzero(q.max(0) > q[self.actions, self.dynamics.states] + tie)):
+            actions = self.actions.copy()
+            actions[better] = q[:, better].argmax(0)
+            self.follow(actions)
+        return bool(len(better))
 
     def solve(self, rewards: np.ndarray, tolerance: float, to_beat: float = np.inf) -> float:
         """Find a policy within `tolerance` of the best. Returns a number that no policy's value exceeds.
@@ -42,14 +53,13 @@ class Greedy:
             if settled or value - before < (value - to_beat) / 2:
                 break
             before, sweeps = value, min(MOST_SWEEPS, SWEEPS << min(8, max(0, step - SLOW_STEPS)))
+            far = q
+            for _ in range(sweeps):
+                far = rewards + dynamics.ahead(far.max(0))
+            self.values, self.evaluations = far.max(0), self.evaluations + 1
             # With γ = 1, only a step that gains on the policy's own values is sure to keep episodes finite.
-            for _ in range(sweeps if dynamics.gamma < 1 else 0):
-                best = (q := rewards + dynamics.ahead(best)).max(0)
-            better = np.flatnonzero(best > q[self.actions, dynamics.states] + tie)
-            if not len(better):
-                q = rewards + dynamics.ahead(self.values)
-                better = np.flatnonzero(q.max(0) > own + tie)
-            actions, self.values, self.evaluations = self.actions.copy(), best, self.evaluations + 1
-            actions[better] = q[:, better].argmax(0)
-            self.follow(actions)
+            with contextlib.suppress(Endless):
+                if self._improve(far, tie):
+                    continue
+            self._improve(q, tie)
         return value + room if settled or dynamics.gamma < 1 else np.inf

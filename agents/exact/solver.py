@@ -3,6 +3,8 @@
 import contextlib
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from safe_acrobot.agents.exact import columns
 from safe_acrobot.agents.exact.dynamics import Dynamics
@@ -19,6 +21,10 @@ MAX_ITERATIONS = {"columns": 5000, "adaptive": 10**5, "pdo": 10**6, "theorem": 1
 PAPER_EPSILON = 1e-3  # the paper's algorithms set their temperature by an absolute one
 MANY_LIMITS, FEW_STATES = 6, 150  # column generation slows with each limit: this many for each such states,
 HIGHS_STATES = 20_000  # and HiGHS goes first. Past this size it is not worth waiting for.
+THIN_STATES, THIN_BAND = (
+    (130, 2500),
+    10_000,
+)  # it also goes first at these sizes, up to this size times bandwidth
 INFEASIBLE, UNBOUNDED = 2, 3  # SciPy's statuses
 DETOUR = 1e-8  # the share of episodes that are sent to a loop which the optimum uses but never enters
 
@@ -79,10 +85,27 @@ def solve(
     return solution
 
 
+def _suits_simplex(problem: TabularCMDP) -> bool:
+    """Whether the limits are many, or the states few and in a thin band, where each pivot is cheap."""
+    states = problem.num_states
+    if np.isfinite(problem.limits).sum() >= MANY_LIMITS * max(1, states / FEW_STATES):
+        return True
+    if not THIN_STATES[0] < states <= THIN_STATES[1] or not sparse.issparse(problem.rows):
+        return False
+    entries = problem.rows.tocoo()
+    local = (
+        np.bincount(entries.col)[entries.col] < states / 2
+    )  # a state that all others lead to joins nothing
+    ends = entries.row[local] // problem.num_actions, entries.col[local]
+    graph = sparse.csr_array((np.ones(local.sum()), ends), (states, states))
+    places = np.argsort(csgraph.reverse_cuthill_mckee(graph))
+    return bool(np.abs(places[ends[0]] - places[ends[1]]).max(initial=0) * states <= THIN_BAND)
+
+
 def _automatic(proof: Proof, max_iterations: int | None, progress: Progress | None) -> Solution:
     """Column generation, and HiGHS where that is quicker or the proof stays open."""
     dynamics, states = proof.dynamics, proof.problem.num_states
-    if len(dynamics.limits) >= MANY_LIMITS * max(1, states / FEW_STATES) and not max_iterations:
+    if not max_iterations and _suits_simplex(proof.problem):
         with contextlib.suppress(ConvergenceError, InfeasibleError):
             solution = _linear(proof)
             if proof.holds:

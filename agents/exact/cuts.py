@@ -1,0 +1,181 @@
+"""The check behind `converged`, which also finishes what AR-CO could not.
+
+A convex function lies above its tangents, so a linear program over tangents bounds the optimum from below.
+That needs no smoothness. Where the bound is not yet tight, the program's answer is the next point to try.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from safe_acrobot.agents.exact import shortcuts
+from safe_acrobot.agents.exact.functions import Functions, Tangent
+
+RELATIVE, LOOSEST, FINEST = (
+    1e-6,
+    1e-4,
+    1e-8,
+)  # a tolerance: of a function's size, but within these if it can be
+FLAT = 1e-9  # of a function's changes nearby: the tolerance where its size is 0
+BOX = 4  # the bound covers this many times each variable's reach
+FAR = 1e18  # times the start: an objective that still falls out here is unbounded
+STEPS, STEPS_EACH, IDLE = 150, 15, 10  # programs in all, more for each variable, and in a row with no news
+NUDGES = 1e-9, 1e-7, 1e-5, 1e-3  # of the reach: moves off a kink, where differences give no tangent
+SQP_VARIABLES = 1000  # SLSQP's matrices are dense
+
+
+class Plan(NamedTuple):
+    x: np.ndarray
+    floor: float  # of the objective, or of the weighted violation if the tangents leave no feasible point
+    feasible: bool
+    multipliers: np.ndarray
+
+
+class Search:
+    """`centre` is the best point so far, and `floor` is under the optimum if the problem is convex."""
+
+    def __init__(self, functions: Functions, x: np.ndarray, multipliers: np.ndarray) -> None:
+        self.functions, self.multipliers, self.floor = functions, multipliers, -np.inf
+        self._rng, self.method = np.random.default_rng(0), "arco"
+        self.reach, self._changes = functions.reach(x, functions.at(x))
+        self.centre = functions.tangent(x, self.reach)
+        self._tangents = [self.centre]
+        self._restored: Tangent | None = None
+        sizes = np.abs(self.centre.values) + np.abs(self.centre.slopes) @ self.reach + self._changes
+        self._units = np.where(sizes > 0, sizes, 1.0)
+        self._prices = self._units[0] / self._units[1:]
+
+    @property
+    def tolerances(self) -> np.ndarray:
+        """For the objective's gap, then for each constraint."""
+        sizes = np.abs(self.centre.values) + np.abs(self.centre.slopes) @ np.abs(self.centre.x)
+        wanted = np.minimum(np.maximum(RELATIVE * sizes, FLAT * self._changes), LOOSEST)
+        return np.maximum(np.maximum(wanted, FINEST * sizes), 1e-150)
+
+    def accepts(self, values: np.ndarray, epsilon: float | None = None) -> bool:
+        errors = np.append(values[0] - self.floor, np.maximum(values[1:], 0))
+        return bool(
+            max(errors[0], errors[1:].sum()) <= epsilon if epsilon else (errors <= self.tolerances).all()
+        )
+
+    def _merit(self, values: np.ndarray, feasible: bool) -> float:
+        if not feasible:
+            return float(np.maximum(values[1:], 0) @ (1 / self._units[1:]))
+        return float(values[0] + self._prices @ np.maximum(values[1:], 0))
+
+    def _nudged(self, x: np.ndarray, share: float) -> np.ndarray:
+        return self.functions.inside(x + share * self.reach * self._rng.uniform(-1, 1, len(x)))
+
+    def _visit(self, x: np.ndarray) -> None:
+        """Add the tangent at `x`, or as near it as the functions are defined and smooth."""
+        for _ in range(60):
+            if np.isfinite(self.functions.at(x)).all():
+                break
+            x = (x + self.centre.x) / 2
+        else:
+            return
+        for nudge in 0, *NUDGES:
+            near = self._nudged(x, nudge)
+            if np.isfinite(self.functions.at(near)).all():
+                self._tangents.append(tangent := self.functions.tangent(near, self.reach))
+                sizes = self.tolerances + FINEST * np.abs(tangent.slopes) @ self.reach
+                if (tangent.doubts @ self.reach * BOX <= sizes / 4).all():
+                    return
+
+    def _recentre(self, feasible: bool, method: str) -> None:
+        best: Tangent = min(self._tangents, key=lambda tangent: self._merit(tangent.values, feasible))
+        if best is not self.centre:
+            self.centre, self.method = best, method
+            self.reach, self._changes = self.functions.reach(best.x, best.values)
+
+    def _plan(self, share: float) -> Plan | None:
+        """The best point by the tangents, within this share of the box."""
+        x, values, radius, units = (
+            self.centre.x,
+            self.centre.values,
+            share * BOX * self.reach,
+            1e3 * self.tolerances,
+        )
+        points, heights, slopes, doubts = map(np.array, zip(*self._tangents, strict=True))
+        # A tangent that passes above the centre shows a function that is not convex. It is moved as far below.
+        drops = np.abs(values - heights - np.einsum("tki,ti->tk", slopes, x - points))
+        drops += np.einsum("tki,ti->tk", doubts, radius + np.abs(x - points))
+        rows, levels = slopes * radius / units[:, None], (np.append(0, values[1:]) - drops) / units
+        usable = np.isfinite(levels)
+        owner, rows, levels = np.nonzero(usable)[1], rows[usable], levels[usable]
+        norms = np.maximum(1, np.maximum(np.abs(rows).max(1), np.abs(levels)) / 1e6)
+        table = np.hstack([rows, -np.eye(len(values))[owner]]) / norms[:, None]
+        box = np.clip((np.array([self.functions.low, self.functions.high]) - x) / radius, -1, 1).T.tolist()
+        weights = np.append(0, units[1:] / self._units[1:])
+        for slack in 0, 1e-4, None:  # none, a tenth of the tolerance, and any
+            feasible = slack is not None
+            aim = np.eye(len(values))[0] if feasible else weights / weights.max(initial=1e-300)
+            ranges = [*box, (None, None), *[(0, slack)] * (len(values) - 1)]
+            result = optimize.linprog(np.append(0 * x, aim), table, -levels / norms, bounds=ranges)
+            if result.success:
+                duals = np.bincount(owner, -result.ineqlin.marginals / norms, len(values)) * units[0] / units
+                floor = values[0] + units[0] * result.fun if feasible else result.fun * weights.max()
+                return Plan(
+                    self.functions.inside(x + radius * result.x[: len(x)]), floor, feasible, np.abs(duals[1:])
+                )
+            if result.status != 2:  # only infeasibility leads to the next program
+                break
+        return None
+
+    def _try_shortcuts(self, feasible: bool, with_sqp: bool) -> bool:
+        """Returns whether the centre moved."""
+        before = self.centre
+        if with_sqp:
+            self._visit(shortcuts.sqp(self.functions, before, self.reach, self._changes))
+            self._recentre(feasible, "slsqp")
+        if (self.centre.values[1:] > self.tolerances[1:]).any() and self.centre is not self._restored:
+            self._restored = self.centre
+            self._visit(shortcuts.restored(self.functions, self.centre, self.reach))
+            self._recentre(feasible, self.method)
+        return self.centre is not before
+
+    def _ending(self, plan: Plan) -> str | None:
+        """How the search would end, were the plan's box the whole one."""
+        (x, values, *_), tolerances = self.centre, self.tolerances
+        within = (values[1:] <= tolerances[1:]).all()
+        if not plan.feasible:
+            merit = self._merit(values, False)
+            return "infeasible" if not within and merit - plan.floor <= FINEST * merit else None
+        if within and np.abs(x).max() > FAR * max(1, np.abs(self.functions.start).max()):
+            return "unbounded"
+        return "optimal" if within and values[0] - plan.floor <= tolerances[0] else None
+
+    def run(self) -> str:
+        """Returns "optimal", "infeasible", "unbounded" or "unsolved"."""
+        share, polished, idle, size = 1.0, 0 * self.reach, 0, len(self.reach)
+        self._visit(self.centre.x)
+        for _ in range(STEPS + STEPS_EACH * min(size, 50)):
+            if idle > IDLE:
+                break
+            if (plan := self._plan(share)) is None:
+                self._visit(self._nudged(self.centre.x, NUDGES[-1]))
+                share, idle = share / 2, idle + 1
+                continue
+            if (ending := self._ending(plan)) and share == 1:
+                if ending == "optimal":
+                    self.floor, self.multipliers = plan.floor, plan.multipliers
+                return ending
+            if ending:
+                share = min(1.0, 10 * share)
+                continue
+            if plan.feasible:
+                self._prices = np.maximum(0.9 * self._prices, 2 * plan.multipliers)
+            rescaled = np.abs(np.log(polished / self.reach)).max() > 2 and size <= SQP_VARIABLES
+            polished = self.reach if rescaled else polished
+            if self._try_shortcuts(plan.feasible, rescaled) and (rescaled or share == 1):
+                continue
+            merit = self._merit(self.centre.values, plan.feasible)
+            idle = (idle + 1) * any((plan.x == tangent.x).all() for tangent in self._tangents)
+            self._visit(plan.x)
+            self._recentre(plan.feasible, "cuts")
+            gain, promised = merit - self._merit(self.functions.at(plan.x), plan.feasible), merit - plan.floor
+            share = min(1.0, share * (3 if gain > promised / 2 else 1 if gain > -promised else 0.5))
+        if (plan := self._plan(1.0)) and plan.feasible:
+            self.floor, self.multipliers = plan.floor, plan.multipliers
+        return "unsolved"

@@ -1,0 +1,47 @@
+"""Quick ways to a good point where the functions are smooth. What they return is checked like any other."""
+
+import numpy as np
+from scipy import optimize
+
+from safe_acrobot.agents.exact.functions import Functions, Tangent
+
+FARTHEST = 1e9  # reaches: a longer move has lost its way
+SQP_STEPS = 100
+
+
+def restored(functions: Functions, at: Tangent, reach: np.ndarray) -> np.ndarray:
+    """The shortest move that mends the broken constraints, by their slopes."""
+    broken = 1 + np.flatnonzero(at.values[1:] > 0)
+    rows = at.slopes[broken] * reach * ((functions.low < at.x) & (at.x < functions.high))
+    norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    move = np.linalg.lstsq(
+        rows / norms[:, None], -np.minimum(at.values[broken] / norms, FARTHEST), rcond=1e-8
+    )[0]
+    return functions.inside(at.x + reach * move)
+
+
+def sqp(functions: Functions, at: Tangent, reach: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """SLSQP, in the problem's own units."""
+    units = np.abs(at.slopes) @ reach + changes
+    units, last = np.where(units > 0, units, 1.0) / len(reach), {}
+
+    def values(z: np.ndarray) -> np.ndarray:
+        return np.minimum(functions.at(functions.inside(at.x + reach * z)) / units, 1e30)
+
+    def slopes(z: np.ndarray) -> np.ndarray:
+        if (key := z.tobytes()) not in last:
+            last.clear()
+            last[key] = functions.tangent(functions.inside(at.x + reach * z), reach).slopes
+        return last[key] * reach / units[:, None]
+
+    rule = {"type": "ineq", "fun": lambda z: -values(z)[1:], "jac": lambda z: -slopes(z)[1:]}
+    z = optimize.minimize(
+        lambda z: values(z)[0],
+        0 * at.x,
+        jac=lambda z: slopes(z)[0],
+        method="SLSQP",
+        bounds=optimize.Bounds((functions.low - at.x) / reach, (functions.high - at.x) / reach),
+        constraints=[rule] * (len(units) > 1),
+        options={"ftol": 1e-14, "maxiter": SQP_STEPS},
+    ).x
+    return functions.inside(at.x + reach * z) if np.abs(z).max() < FARTHEST else at.x
