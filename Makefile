@@ -6,8 +6,10 @@ SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -na
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
+# Status 3 says that some limits were missed, which is a result like any other.
+sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test lint bench suite exact returns paper figures docs
+.PHONY: train test oldest lint bench suite exact returns velocity paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -22,7 +24,14 @@ lint: $(VENV)/.extra-render $(VENV)/.extra-mujoco $(VENV)/.extra-onnx $(VENV)/.e
 	cd $(VENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" -p safe_acrobot
 	cd $(VENV) && bin/mypy --config-file "$(CURDIR)/pyproject.toml" "$(CURDIR)/benchmarks"
 
-bench: $(VENV)/.extra-bench
+# The tests again, on the oldest SB3, Gymnasium and NumPy that setup.cfg allows.
+oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install --quiet --disable-pip-version-check --constraint constraints-oldest.txt \
+	  --editable '.[render,mujoco,onnx,contrib,dask,docs,dev]' --config-settings editable_mode=strict
+	$(VENV)-oldest/bin/pytest -q -n 2 $(ARGS)
+
+bench: $(VENV)/.extra-bench $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 suite: $(LINKED)
@@ -30,25 +39,33 @@ suite: $(LINKED)
 
 exact: $(LINKED)
 	$(BIN)/python benchmarks/exact_speed.py
+	$(BIN)/python benchmarks/convex.py
 	$(BIN)/python benchmarks/exact_rates.py
 
-# Status 3 says that some limits were missed, which is a result like any other.
-returns: $(LINKED)
-	for name in quick best; do \
-	  $(BIN)/safe-acrobot sweep benchmarks/$$name.toml --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
-	$(BIN)/python benchmarks/presets.py runs
+returns: $(VENV)/.extra-onnx
+	$(call sweeps,quick best quick-risk,benchmarks/$$name.toml)
+	$(BIN)/python benchmarks/presets.py runs/quick runs/best
+	$(BIN)/python benchmarks/risks.py runs/quick-risk
+	$(BIN)/python benchmarks/deploy.py runs/quick
 	$(BIN)/python benchmarks/stock_ppo.py
 	$(BIN)/python benchmarks/off_policy.py
+	$(BIN)/python benchmarks/coverage_of_bounds.py
+
+velocity: $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
+	$(call sweeps,velocity velocity-ppo hopper-risk,benchmarks/$$name.toml)
+	$(BIN)/python benchmarks/velocity.py runs/velocity runs/velocity-ppo
+	$(BIN)/python benchmarks/risks.py runs/hopper-risk
+	$(BIN)/python benchmarks/deploy.py runs/velocity
 
 paper: $(LINKED)
-	for name in $(PAPER); do \
-	  $(BIN)/safe-acrobot sweep $$name --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
+	$(call sweeps,$(PAPER),$$name)
 	$(BIN)/python benchmarks/paper_collect.py $(addprefix runs/,$(PAPER))
 	$(MAKE) figures
 
 figures: $(LINKED)
 	$(BIN)/python benchmarks/paper.py
 	$(BIN)/python benchmarks/exact_rates.py --redraw
+	$(BIN)/python benchmarks/velocity.py
 	$(BIN)/python benchmarks/manual.py
 
 docs: $(VENV)/.extra-docs

@@ -2,13 +2,16 @@ site_name: safe-acrobot
 theme: readthedocs
 nav:
   - Quick start: index.md
-  - The environments: environments.md
   - Add limits to your SB3 project: guide.md
+  - Deploy: deploy.md
+  - Results: results.md
   - Runs and settings: runs.md
+  - The Acrobots: environments.md
+  - The velocity tasks: velocity.md
   - The algorithm: algorithm.md
   - The exact solvers: exact.md
   - Experiments: experiments.md
-  - Results: results.md
+  - The paper's experiment: paper.md
   - API reference: api.md
   - Architecture: architecture.md
 validation:

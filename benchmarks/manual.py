@@ -3,16 +3,30 @@
 import re
 from collections.abc import Callable
 
+import convex
 import exact_rates
+import exact_speed
 import paper
+import presets
 import suite
 import tables
+import velocity
 
 from safe_acrobot.scripts.comparison import as_text
 
+
+def columns(name: str, *kept: str) -> str:
+    return as_text([{key: row[key] for key in kept} for row in tables.read(name)], 3)
+
+
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.summary,
-    "suite-rivals": suite.rivals,
+    "suite-tasks": lambda: suite.by_task(suite.TUNED_ON | suite.HELD_OUT | suite.KINDS),
+    "velocity": velocity.summary,
+    "exact-speed": exact_speed.summary,
+    "convex": convex.summary,
+    "presets": presets.summary,
+    "speed": lambda: columns("speed", "case", "speed_ratio", "ours_per_second", "processor"),
     "exact-slopes": exact_rates.slopes,
     "paper-methods": lambda: as_text(paper.methods("figure")),
     "paper-differences": lambda: as_text(
@@ -44,5 +58,5 @@ def filled(text: str) -> str:
 
 
 if __name__ == "__main__":
-    page = tables.DOCS / "results.md"
-    page.write_text(filled(page.read_text("utf-8")), "utf-8")
+    for page in tables.DOCS.glob("*.md"):
+        page.write_text(filled(page.read_text("utf-8")), "utf-8")

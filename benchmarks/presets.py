@@ -1,14 +1,24 @@
-"""Copies each run's result from the sweeps `quick` and `best` in a folder to the manual's table."""
+"""Copies the results of runs with a preset to the manual's table."""
 
 import sys
 from pathlib import Path
 
 import tables
 
-from safe_acrobot.scripts.comparison import gather
+from safe_acrobot.scripts.comparison import as_text, gather
+
+
+def summary() -> str:
+    lines, rows = [], tables.read("presets")
+    for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
+        own = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
+        returns = ", ".join(f"{row['return']:.0f}" + "*" * (not row["feasible"]) for row in own)
+        lines.append({"preset": preset, "env": env, "each seed's return": returns})
+    return as_text(lines)
+
 
 if __name__ == "__main__":
-    for setting in gather([Path(sys.argv[1], name) for name in ("quick", "best")]):
+    for setting in gather(list(map(Path, sys.argv[1:]))):
         for run in setting.runs:
             report, config = run.report(), run.config
             row = {

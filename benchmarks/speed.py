@@ -2,30 +2,36 @@
 
 import argparse
 import os
+import platform
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import envpool
 import gymnasium as gym
 import numpy as np
+import onnxruntime
 import tables
 import torch
+from llvmlite import binding
 from sb3_contrib import TRPO
 from stable_baselines3 import PPO
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from threadpoolctl import threadpool_limits
 
-from safe_acrobot.agents import ARCPOCallback
+from safe_acrobot.agents import ARCPO, ARCPOCallback, certify
 from safe_acrobot.scripts.comparison import as_text
 from safe_acrobot.scripts.config import resolve
 from safe_acrobot.scripts.trainee import Trainee
 
 Timer = Callable[[], float]  # seconds for each step
+ROBOTS = 16
 TRPO_ENVS = 8  # stock TRPO is several times slower with one
 
 
@@ -63,6 +69,8 @@ def batched(envs: Any, count: int, calls: int) -> Timer:
 
 
 def vector(count: int) -> tuple[Timer, Timer]:
+    import envpool  # it brings a MuJoCo of its own, so only the cases that need it load it
+
     ours = gym.make_vec("SafeAcrobot-v0", count, num_threads=1)
     peer = envpool.make_gymnasium("Acrobot-v1", num_envs=count, num_threads=1)
     return batched(ours, count, 2**21 // count), batched(peer, count, 2**16 // count)
@@ -94,6 +102,60 @@ def callback() -> tuple[Timer, Timer]:
     return ppo(ARCPOCallback()), ppo(None)
 
 
+def robots(robot: str, **arguments: Any) -> Timer:
+    envs = gym.make_vec(f"Safe{robot}Velocity-v0", ROBOTS, **arguments)
+    envs.action_space.seed(0), envs.reset(seed=0)
+    actions = [envs.action_space.sample() for _ in range(100)]
+    return timed(lambda: [envs.step(batch) for batch in actions], len(actions) * ROBOTS)
+
+
+def robots_against(robot: str, ours: dict[str, Any], peer: dict[str, Any]) -> tuple[Timer, Timer]:
+    return robots(robot, **ours), robots(robot, **peer)
+
+
+def robot_training(robot: str) -> tuple[Timer, Timer]:
+    """A rollout and an update of a 3M-step run, against a batch that is given random actions."""
+    agent = ARCPO("MlpPolicy", gym.make_vec(f"Safe{robot}Velocity-v0", ROBOTS), n_steps=256, seed=0)
+    return timed(lambda: agent.learn(256 * ROBOTS, reset_num_timesteps=False), 256 * ROBOTS), robots(robot)
+
+
+def one_action() -> tuple[Timer, Timer]:
+    model = PPO("MlpPolicy", env := gym.make("SafeHopperVelocity-v0"), n_steps=64, seed=0)
+    model.learn(64, duals := ARCPOCallback())
+    with tempfile.TemporaryDirectory() as folder:
+        certify(duals.output_policy, env, 2, single=True, deterministic=True)[0].export(
+            file := Path(folder, "a.onnx")
+        )
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = 1
+        session, seen = onnxruntime.InferenceSession(file, options), env.reset(seed=0)[0][None]
+    return (
+        timed(lambda: [session.run(None, {"observation": seen}) for _ in range(2000)], 2000),
+        timed(lambda: [model.predict(seen, deterministic=True) for _ in range(200)], 200),
+    )
+
+
+def peak_memory(steps: int) -> float:
+    """In MB, of a process that trains on HalfCheetah."""
+    code = (
+        "import resource, gymnasium; from safe_acrobot.agents import ARCPO; "
+        f"ARCPO('MlpPolicy', gymnasium.make_vec('SafeHalfCheetahVelocity-v0', {ROBOTS}), n_steps=256).learn({steps}); "
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    peak = float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def processor() -> str:
+    """Its name, and the widest vector instructions that compiled code may use on it."""
+    lines = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
+    name = next(
+        (line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.processor()
+    )
+    features = binding.get_host_cpu_features()
+    return f"{name} with {next((f for f in ('avx512f', 'avx2', 'sve', 'neon') if features.get(f)), 'sse')}"
+
+
 def first_step(env_id: str) -> Timer:
     code = f"import gymnasium; env = gymnasium.make({env_id!r}); env.reset(); env.step(0)"
     return timed(lambda: subprocess.run([sys.executable, "-c", code], check=True))
@@ -109,7 +171,15 @@ CASES: dict[str, tuple[Callable[[], tuple[Timer, Timer]], int]] = {
         lambda: (first_step("safe_acrobot:SafeAcrobot-v0"), first_step("Acrobot-v1")),
         9,
     ),
+    "an action in onnxruntime / predict": (one_action, 9),
 }
+for each in "Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant":
+    CASES[f"{each}: batch / SyncVectorEnv"] = (
+        partial(robots_against, each, {}, {"vectorization_mode": "sync"}),
+        7,
+    )
+    CASES[f"{each}: two threads / one"] = partial(robots_against, each, {"num_threads": 2}, {}), 7
+    CASES[f"{each}: training / batch"] = partial(robot_training, each), 5
 
 
 def compare(name: str) -> dict[str, Any]:
@@ -118,7 +188,8 @@ def compare(name: str) -> dict[str, Any]:
     times = np.array([(ours(), peer()) for _ in range(repeats + 1)])[1:]  # the first pair warms up
     low, middle, high = np.percentile(times[:, 1] / times[:, 0], [25, 50, 75]).tolist()
     rates = dict(zip(("ours_per_second", "peer_per_second"), (1 / np.median(times, 0)).tolist(), strict=True))
-    return {"case": name, "speed_ratio": middle, "lower_quartile": low, "upper_quartile": high, **rates}
+    ratios = {"speed_ratio": middle, "lower_quartile": low, "upper_quartile": high}
+    return {"case": name, **ratios, **rates, "processor": processor()}
 
 
 if __name__ == "__main__":
@@ -131,5 +202,9 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         for case in CASES:
             if only in case:
-                tables.record("speed", compare(case), ("case",))
+                tables.record("speed", compare(case), ("case", "processor"))
+    if only in "memory":
+        tables.write(
+            "memory", [{"steps": steps, "peak_mb": peak_memory(steps)} for steps in (150_000, 600_000)]
+        )
     print(as_text(tables.read("speed")))

@@ -49,3 +49,9 @@ def refused(cli):
         return result.err
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def with_brief_distillation(request, monkeypatch):
+    if "whole_distillation" not in request.keywords:
+        monkeypatch.setattr("safe_acrobot.agents.certificate.distil.STEPS", 20)

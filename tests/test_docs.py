@@ -11,8 +11,7 @@ import pytest
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
-from safe_acrobot.agents import exact
-from safe_acrobot.agents.evaluation.evaluation import Arena
+from safe_acrobot.agents import certify, evaluate, exact
 from safe_acrobot.scripts.config import RunConfig
 
 ROOT = Path(__file__).parent.parent
@@ -32,11 +31,21 @@ def run_line(cli, line):
         )
     else:
         assert program == "safe-acrobot"
-        briefly = {"train": BRIEFLY, "sweep": [*BRIEFLY, "--set", "seed=0"], "render": ["--steps", 3]}
+        briefly = {
+            "train": BRIEFLY,
+            "sweep": [*BRIEFLY, "--set", "seed=0"],
+            "render": ["--steps", 3],
+            "evaluate": ["--episodes", 8],
+        }
         result = cli(*words, *briefly.get(words[0], []))
         assert result.status in (0, 3) and "runs failed" not in result.out, result.err
 
 
+def few_episodes(test):
+    return lambda policy, env, episodes=4, *rest, **keywords: test(policy, env, 4, *rest, **keywords)
+
+
+@pytest.mark.filterwarnings("ignore:.* episodes cannot show a risk")
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
 def test_the_examples_run(page, cli, monkeypatch):
     def cap(owner, name, most, position):
@@ -49,7 +58,9 @@ def test_the_examples_run(page, cli, monkeypatch):
 
         monkeypatch.setattr(owner, name, capped)
 
-    cap(OnPolicyAlgorithm, "learn", 1000, 1), cap(agents.ARCPO, "learn", 1000, 1), cap(Arena, "_play", 4, 2)
+    cap(OnPolicyAlgorithm, "learn", 1000, 1), cap(agents.ARCPO, "learn", 1000, 1)
+    monkeypatch.setattr(agents, "certify", few_episodes(certify))
+    monkeypatch.setattr(agents, "evaluate", few_episodes(evaluate))
     names = {}
     for language, code in EXAMPLE.findall(PAGES[page]):
         if language == "python":
@@ -66,8 +77,13 @@ def test_every_public_name_and_setting_is_in_the_manual():
     assert [name for name in names if not re.search(f"`{name}[`(]", PAGES["api.md"] + PAGES["runs.md"])] == []
 
 
-def test_the_results_are_those_of_the_committed_tables():
-    assert manual.filled(PAGES["results.md"]) == PAGES["results.md"]
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "<!-- table" in text])
+def test_the_results_are_those_of_the_committed_tables(page):
+    assert manual.filled(PAGES[page]) == PAGES[page]
+
+
+def test_no_page_is_long():
+    assert [name for name, text in PAGES.items() if text.count("\n") > 215] == []
 
 
 def test_the_site_builds_with_no_broken_link(tmp_path):

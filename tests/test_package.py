@@ -15,6 +15,7 @@ import pytest
 from toys import SMALL
 
 from safe_acrobot import agents, env, vector_env
+from safe_acrobot.agents import limits
 
 ROOT = Path(__file__).parent.parent
 FLOORS = "safe_acrobot", "wrappers", "agents", "scripts"
@@ -86,7 +87,7 @@ def test_a_public_name_imports_from_its_room(module, name):
     assert getattr(importlib.import_module(f"safe_acrobot.agents.{module}"), name) is getattr(agents, name)
 
 
-@pytest.mark.parametrize("module", [env, vector_env])
+@pytest.mark.parametrize("module", [env, vector_env, limits])
 def test_the_docstring_examples_run(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
@@ -112,3 +113,23 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
     assert Path("run/report.json").exists() and list(
         Path("site/safe_acrobot/agents/networks/__pycache__").glob("layers*")
     )
+
+
+def test_the_manual_lists_what_each_room_imports():
+    rows = re.findall(
+        r"^\| `(\w+)(?:/|\.py)` \|.*\| ([^|]*) \|$", (ROOT / "docs/architecture.md").read_text(), re.M
+    )
+    listed = {room: set(re.findall(r"\w+", imports)) - {"nothing"} for room, imports in rows}
+    assert {room: listed.get(room) for room in room_graph()} == room_graph()
+
+
+def test_it_imports_where_nothing_can_be_cached():
+    root = Path(
+        shutil.copytree(ROOT / "safe_acrobot", "safe_acrobot", ignore=shutil.ignore_patterns("__pycache__"))
+    )
+    for blocked in root / "__pycache__", Path("home"):
+        blocked.touch()  # a file, under which not even root can write
+    own = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    code = "import gymnasium; e = gymnasium.make('safe_acrobot:SafeAcrobot-v0'); e.reset(); e.step(0)"
+    places = {"PYTHONPATH": os.getcwd(), "HOME": os.path.abspath("home")}
+    assert subprocess.run([sys.executable, "-c", code], env=own | places).returncode == 0

@@ -114,3 +114,27 @@ def launch(*words, **options):
 
 gym.register("Budget-v0", Budget, disable_env_checker=True)
 gym.register("Dial-v0", Dial, disable_env_checker=True)
+
+
+class Scripted(gym.Env):
+    """Each step earns 1 and costs `cost(env, action)`. The observation is `offset` plus the time."""
+
+    observation_space, action_space = spaces.Box(-1e4, 1e4, (1,)), spaces.Discrete(2)
+
+    def __init__(self, cost=lambda env, action: 1.0, length=10, offset=0, actions=None):
+        self.cost, self.length, self.offset = cost, length, offset
+        self.action_space = actions or self.action_space
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time = 0
+        return np.float32([self.offset]), {}
+
+    def step(self, action):
+        info = {"cost": self.cost(self, action)}
+        self.time += 1
+        return np.float32([self.offset + self.time]), 1.0, False, self.time >= self.length, info
+
+
+def paid(env, action):
+    return float(action)

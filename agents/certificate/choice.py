@@ -130,8 +130,8 @@ def choose(outlook: Outlook, chooser: Chooser) -> np.ndarray:
     if best.miss:
         hopeful = not _judged(outlook, best.weights, 0.0, True).miss
         return best.weights if hopeful else chooser(outlook, 1.0, False).weights
-    for luck in SPARE_LUCK:
-        safer = chooser(outlook, luck, True)
+    for luck in *SPARE_LUCK, LUCK:
+        safer = chooser(outlook.warier(), luck, True)
         if not safer.miss and safer.value >= best.value - SPARE_RETURN * abs(best.value):
             return safer.weights
     return best.weights

@@ -1,5 +1,6 @@
 """What the episodes so far foretell about a test of any mixture of the members."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from safe_acrobot.agents.report.bounds import Judge
 
 BORROWED = 2  # episodes' worth of the other members' variance, without which a few episodes look too sure
 DOUBT = 0.4  # standard errors held against each member: those that look best have often been lucky
+UNSEEN = 0.002  # of a limit
 POINTS = 100  # a member's scores are summed up in this many
 
 
@@ -54,6 +56,12 @@ class Outlook:
         self.means, self.errors = means[:, 1:], np.sqrt(self.variances / counts)
         units = np.maximum(np.abs(self.ceilings), np.median(np.abs(self.means), axis=0))
         self.units = np.where(units > 0, units, 1.0)
+
+    def warier(self) -> "Outlook":
+        """With a little room under each limit, for a rare excess that a steady member has not yet shown."""
+        other = copy.copy(self)
+        other.ceilings = self.ceilings - UNSEEN * self.units
+        return other
 
     @property
     def values(self) -> np.ndarray:

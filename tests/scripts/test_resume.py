@@ -66,9 +66,12 @@ def test_a_run_stopped_by_each_signal_in_turn_ends_bit_for_bit_as_one_left_alone
     assert outcome("run") == outcome("alone")
 
 
-@pytest.mark.parametrize("saves", [0, 2])
-def test_a_full_disk_leaves_the_last_whole_checkpoint(cli, monkeypatch, saves):
-    short, write, calls = [*TRAIN, "--steps", 8000, "--set", "checkpoint_seconds=0"], Path.write_bytes, []
+@pytest.mark.parametrize(
+    ("saves", "limits"), [(0, [3, 3]), (2, [3, 3]), (5, ["at_most=5, risk=0.2", 'at_most=0.5, of="max"'])]
+)
+def test_a_full_disk_leaves_the_last_whole_checkpoint(cli, monkeypatch, saves, limits):
+    short = [*TRAIN, "--steps", 8000, "--set", "checkpoint_seconds=0", "--limits", *limits]
+    write, calls = Path.write_bytes, []
 
     def filling(path, data):
         calls.append(path)
@@ -103,7 +106,7 @@ def test_a_cost_that_turns_nan_stops_the_run_and_leaves_its_checkpoint(cli):
     assert load_state("run/checkpoint.safetensors", "checkpoint")["trainee"]["duals"]["counters"][0] == 768
 
 
-@pytest.mark.parametrize("name", ["format-1-arcpo", "format-1-sac"])
+@pytest.mark.parametrize("name", ["format-1-arcpo", "format-1-sac", "format-2-limits"])
 def test_a_stored_run_opens_whole(cli, name):
     shutil.copytree(FIXTURES / name, "run")
     run = RunFolder(Path("run"))
@@ -112,10 +115,13 @@ def test_a_stored_run_opens_whole(cli, name):
     assert fresh["mean_return"] == pytest.approx(stored["mean_return"], abs=5 * stored["return_error"])
     assert fresh["mean_costs"] == pytest.approx(stored["mean_costs"], rel=0.15, abs=0.5)
     assert cli("plot", "run", "--out", "a.png").status == 0
+    exported = cli("export", "run", *consent, "--out", "a.onnx", "--episodes", 16, "--json")
+    assert exported.json["deterministic"] and Path("a.onnx").exists()
     Path("run/report.json").unlink()
     Path("run/settings.toml").write_text(
         run.config.model_copy(update={"steps": stored["steps"] + 800}).toml()
     )
+    assert cli("export", "run", *consent, "--out", "a.onnx").status == 2  # it is unfinished now
     rounds = run.progress()["steps"]
     assert cli("resume", "run", *consent, "--json").json["steps"] >= stored["steps"] + 800
     np.testing.assert_array_equal(run.progress()["steps"][: len(rounds)], rounds)
@@ -141,3 +147,19 @@ def test_a_run_from_a_newer_version_says_so(refused):
     assert "newer" in refused("resume", "run")
     with pytest.raises(ValueError, match="newer"):
         load_policy("run")
+
+
+def test_a_finished_run_gets_its_lost_policy_back_and_refuses_other_limits(cli, refused):
+    first = cli(*TRAIN, "--steps", 2000, "--out", "run", "--json").json
+    Path("run/policy.safetensors").unlink()
+    assert (
+        cli("resume", "run", "--json").json["summary"] == first["summary"] == str(load_policy("run").report)
+    )
+    edited = RunFolder(Path("run")).config.model_copy(update={"limits": [1.0, 1.0]})
+    Path("run/settings.toml").write_text(edited.toml())
+    assert "limits" in refused("resume", "run")
+
+
+def test_a_format_1_run_keeps_the_settings_that_it_began_with():
+    config = RunFolder(FIXTURES / "format-1-sac").config
+    assert (config.lead, config.temperature, config.round_episodes) == (3, 0.1, 4)

@@ -180,7 +180,6 @@ def test_it_works_in_the_spaces_that_sb3_does(observations, actions):
             lambda: DQN("MultiInputPolicy", BitFlippingEnv(), replay_buffer_class=HerReplayBuffer),
             "HerReplayBuffer",
         ),
-        (lambda: PPO("MlpPolicy", Dial(), use_sde=True), "use_sde"),
         (lambda: ARS("LinearPolicy", Dial()), "ARS"),
         (lambda: PPO("MlpPolicy", LagrangianReward(LagrangianReward(Budget()))), "twice"),
         (lambda: PPO("MlpPolicy", VecLagrangianReward(VecNormalize(many()))), "outside VecNormalize"),

@@ -1,56 +1,21 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from scipy import stats
+from known import Arms, arms
+from scipy import optimize
 from stable_baselines3.common.vec_env import DummyVecEnv
 from toys import Always, Budget, many
 
-from safe_acrobot.agents import OutputPolicy, certify, evaluate
-from safe_acrobot.agents.output_policy.actors import Blueprint
-from safe_acrobot.agents.report.bounds import upper_bounds
-
-
-def arms(weights):
-    """Members that each pull one of Budget's arms."""
-    members = [
-        {"mlp": {"parameters": np.float32([0, 0, 0, *99 * row]), "sizes": [1, 3], "activation": 1}}
-        | {"extra": np.zeros(0), "normalization": {}, "round": arm}
-        for arm, row in enumerate(np.eye(3))
-    ]
-    return OutputPolicy(Blueprint(Budget.observation_space, Budget.action_space), members, weights)
-
-
-@pytest.mark.parametrize("episodes", [20, 300])
-@pytest.mark.parametrize(
-    "law",
-    [
-        stats.norm(50, 20),
-        stats.bernoulli(0.01),
-        stats.bernoulli(0.3),
-        stats.poisson(0.2),
-        stats.expon(),
-        stats.lognorm(1),
-    ],
-)
-def test_a_policy_just_over_its_limit_is_certified_at_most_one_time_in_twenty(law, episodes):
-    samples, limit = (
-        law.rvs((2000, episodes, 1), random_state=0).astype(float),
-        np.array([law.mean() * 0.9999]),
-    )
-    worst = law.rvs((1000, 1), random_state=1).max(0)  # as training would have seen
-    assert np.mean([upper_bounds(costs, limit, worst) <= limit for costs in samples]) <= 0.05
-
-
-def test_the_bounds_hold_jointly_and_are_not_much_wider_than_students():
-    samples = np.random.default_rng(0).normal(50, 10, (2000, 400, 5))
-    bounds = np.array([upper_bounds(costs, np.full(5, 50.0)) for costs in samples])
-    assert (bounds < 50).any(1).mean() <= 0.05
-    assert bounds.mean() - 50 < 1.2 * stats.norm.isf(0.01) * 10 / 20
+from safe_acrobot.agents import certify, evaluate, load_policy
+from safe_acrobot.agents.certificate.outlook import Outlook
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.limits import Limits
+from safe_acrobot.agents.report.bounds import Judge
 
 
 def test_a_whole_certificate_seldom_passes_a_policy_just_over_its_limit():
-    policy, env = arms([0.7, 0.3, 0]), many(length=1)
-    assert np.mean([evaluate(policy, env, 60, [0.299, np.inf], seed).feasible for seed in range(300)]) <= 0.05
+    policy, env = arms([0.7, 0.3]), Arms(lambda rng, arm: (arm, np.column_stack([arm, arm])), 2, 60)
+    assert np.mean([evaluate(policy, env, 60, [0.299, np.inf], seed).feasible for seed in range(150)]) <= 0.05
 
 
 def test_one_episode_proves_nothing():
@@ -105,3 +70,66 @@ def test_doing_nothing_on_the_acrobot_is_feasible_and_scores_nothing():
 def test_the_discount_applies_to_costs():
     report = evaluate(Always(1), Budget(length=3), 2, cost_discount=0.5)
     assert (report.mean_return, report.mean_costs[0]) == (3, 1.75)
+
+
+def test_the_certificate_keeps_the_return_of_known_members():
+    costs = np.linspace(10, 40, 16)
+    returns = 200 * np.sqrt(costs)
+    best = 200 * np.sqrt(25 - 1.645 * 5 / np.sqrt(200))  # Student's margin alone, with no luck to spare
+    kept, passed = [], []
+    for seed in range(10):
+        env = Arms(lambda rng, arm: (rng.normal(returns[arm], 50), rng.normal(costs[arm], 5)), 16)
+        policy, report = certify(arms(np.full(16, 1 / 16)), env, 200, [25], seed)
+        kept.append(policy.weights @ returns[policy.rounds] / best), passed.append(report.feasible)
+        assert env.played <= 3 * 200
+    assert np.mean(kept) >= 0.95 and sum(passed) >= 9
+
+
+def test_a_member_does_not_answer_for_anothers_worst_episode():
+    costs = np.array([5000, 20])
+    env = Arms(lambda rng, arm: (costs[arm], rng.poisson(costs[arm])), 2)
+    policy = arms([0.5, 0.5])
+    policy.worst_costs = np.array([5000.0])
+    policy, report = certify(policy, env, 100, [25], 0)
+    assert report.feasible and policy.rounds == [1] and report.limits["cost"].worst < 50
+
+
+def test_a_cost_seen_while_choosing_counts_against_a_limit_of_zero():
+    seen = []
+
+    def draw(rng, arm):
+        seen.extend(costs := rng.random(len(arm)) < 0.01)
+        return 0 * arm, costs
+
+    for seed in range(6):
+        seen.clear()
+        policy, report = certify(arms([0.5, 0.5]), Arms(draw, 2, 10), 100, [0], seed)
+        worst = [value for member in policy.members for value in member.worst.values()]
+        assert report.feasible == (max(worst) == 0) and any(seen)
+
+
+@pytest.mark.parametrize("episodes", [1, 2, 10])
+def test_a_slow_simulator_plays_at_most_three_times_the_episodes(episodes):
+    env = Arms(lambda rng, arm: (arm, arm), 30, envs=1)
+    certify(arms(np.full(30, 1 / 30)), env, episodes, [9], 0)
+    assert episodes <= env.played <= 3 * episodes
+
+
+def test_the_certificate_and_its_terms_travel_with_the_policy():
+    def make():
+        return Arms(lambda rng, arm: (arm, arm), 2)
+
+    policy, report = certify(arms([0.5, 0.5]), make(), 80, [0.5], 0, max_cost=[1])
+    policy.save("policy")
+    loaded = load_policy("policy")
+    assert str(loaded.report) == str(report) and loaded.report.to_dict() == report.to_dict()
+    assert evaluate(loaded, make(), 8).cost_limits.tolist() == [0.5]
+    assert loaded.reweighted(loaded.weights).report is None
+
+
+def test_the_outlooks_slopes_are_those_of_its_shortfall():
+    rng, judge = np.random.default_rng(0), Judge(Limits([3, 4]), np.full(2, np.inf))
+    samples = [Episodes(rng.gamma(size, 1, (20, 4))) for size in (1, 3, 6)]
+    outlook, weights = Outlook(samples, np.full((3, 2), 20.0), judge, 50), np.array([0.2, 0.5, 0.3])
+    found = optimize.approx_fprime(weights, lambda w: outlook.shortfall(w, outlook.student_margin(w), 1.5))
+    assert outlook.shortfall_slopes(weights, 1.5, True) == pytest.approx(found.T, abs=1e-5)

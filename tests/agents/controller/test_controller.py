@@ -2,14 +2,17 @@ import numpy as np
 import pytest
 
 from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.output_policy.member import Member
 from safe_acrobot.agents.settings import DualSettings
 
 
 def controller(limits, **settings):
-    return Controller(
-        DualSettings(**settings), [str(k) for k in range(len(limits))], np.array(limits, float), 0
-    )
+    return Controller(DualSettings(**settings), [str(k) for k in range(len(limits))], Limits(limits), 0)
+
+
+def observe(duals, signals, ended):
+    return duals.observe(signals, ended, duals.charges.of(signals, ended))
 
 
 def test_costs_are_summed_for_each_episode_and_env_across_rollouts():
@@ -17,14 +20,14 @@ def test_costs_are_summed_for_each_episode_and_env_across_rollouts():
     signals[..., 0], signals[[5, 14_999, 20_000], [0, 0, 1], 1] = 1, 1
     ended[[2, 29_999, 25_000], [0, 0, 1]] = True
     episodes = np.concatenate(
-        [duals.observe(signals[t : t + 7], ended[t : t + 7]).table for t in range(0, 30_000, 7)]
+        [observe(duals, signals[t : t + 7], ended[t : t + 7]).table for t in range(0, 30_000, 7)]
     )
     assert episodes.tolist() == [[3, 0, 3], [25_001, 1, 25_001], [29_997, 2, 29_997]]
 
 
 def test_cost_discount_discounts_the_costs_alone():
-    episodes = controller([1], cost_discount=0.5).observe(
-        np.ones((3, 1, 2)), np.array([[False], [False], [True]])
+    episodes = observe(
+        controller([1], cost_discount=0.5), np.ones((3, 1, 2)), np.array([[False], [False], [True]])
     )
     assert (episodes.returns[0], episodes.costs[0, 0], episodes.lengths[0]) == (3, 1.75, 3)
 
@@ -32,7 +35,7 @@ def test_cost_discount_discounts_the_costs_alone():
 def multipliers_after(rounds, reward, costs, limits):
     duals = controller(limits)
     for step in range(rounds):
-        duals.observe(np.tile([reward, *costs], (1, 16, 1)).astype(float), np.ones((1, 16), bool))
+        observe(duals, np.tile([reward, *costs], (1, 16, 1)).astype(float), np.ones((1, 16), bool))
         duals.end_round(Member, step, rounds)
     return duals.multipliers
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from convex_problems import PROBLEMS
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
@@ -105,3 +106,43 @@ def test_the_papers_output_is_one_iterate_drawn_by_weight():
 def test_mistakes_are_named(change, says):
     with pytest.raises(ValueError, match=says):
         minimize(*PROJECTION, **change)
+
+
+@pytest.mark.parametrize(
+    ("name", "units"),
+    [(name, (1, 1, 1)) for name in PROBLEMS if len(PROBLEMS[name].start) < 10]
+    + [
+        ("log utility", (1e6, 1e-6, 1e3)),
+        ("minimax fit", (1e-6, 1e6, 1e-3)),
+        ("linear program", (1e-6,) * 3),
+    ],
+)
+def test_textbook_problems_are_solved_in_any_units(name, units):
+    problem = PROBLEMS[name].in_units(*units)
+    result = minimize(*problem[:3], bounds=problem.bounds)
+    assert result.converged and result.value == pytest.approx(problem.optimum, rel=2e-5, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("problem", "status"),
+    [
+        ((lambda x: x[0], lambda x: x[1], [0, 0]), "unbounded"),
+        ((lambda x: 1e-9 * x[0] + x[1] ** 2, lambda x: x[1], [0, 0]), "unbounded"),
+        ((lambda x: -np.log(x[0]), lambda x: 1 - x[0], [2]), "unbounded"),
+        ((np.sum, lambda x: [x @ x - 1, 3 - x[0]], [0, 0]), "infeasible"),
+        ((np.sum, lambda x: [1e-7 + x[0], 1e-7 - x[0]], [0]), "infeasible"),
+    ],
+)
+def test_a_problem_with_no_answer_is_named(problem, status):
+    result = minimize(*problem)
+    assert (result.status, result.converged) == (status, False) and status in result.message
+
+
+def test_an_inner_solver_that_stalls_is_not_taken_at_its_word():
+    result = minimize(*PROJECTION, inner=lambda _, x: x)
+    assert result.status == "unsolved" and result.x.tolist() == [0, 0]
+
+
+def test_a_kink_in_a_corner_is_not_taken_for_the_optimum():
+    result = minimize(lambda x: x.max() - 0.75 * x.sum(), lambda x: x.sum() - 2, [0, 0], bounds=[(0, None)])
+    assert result.converged and result.value == pytest.approx(-0.5, abs=1e-5)

@@ -15,6 +15,8 @@ from safe_acrobot.agents.exact import ConvergenceError, InfeasibleError, Tabular
 from safe_acrobot.agents.exact.dynamics import Dynamics
 from safe_acrobot.agents.exact.inner import OPTIMIZERS, NaturalGradient, soften
 
+CLIFF = "CliffWalking-v1" if "CliffWalking-v1" in gym.registry else "CliffWalking-v0"
+
 
 def dense(problem):
     return sparse.csr_array(problem.rows).toarray().reshape(*problem.rewards.shape, -1)
@@ -69,7 +71,9 @@ def check(problem, solution, epsilon):
 
 @settings(max_examples=80)
 @given(
-    problems(), st.sampled_from([{}, {"optimizer": "softq"}, {"method": "lp"}]), st.sampled_from([1e-2, 1e-4])
+    problems(),
+    st.sampled_from([{}, {"method": "arcpo"}, {"optimizer": "softq"}, {"method": "lp"}]),
+    st.sampled_from([1e-2, 1e-4]),
 )
 def test_the_answer_is_the_linear_programs_and_the_gap_is_never_below_the_true_one(problem, options, epsilon):
     check(problem, solve(problem, epsilon, **options), epsilon)
@@ -78,7 +82,7 @@ def test_the_answer_is_the_linear_programs_and_the_gap_is_never_below_the_true_o
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("epsilon", [1e-3, 1e-6])
 def test_the_published_instance(optimizer, epsilon):
-    solution = solve(published(), epsilon, optimizer=optimizer)
+    solution = solve(published(), epsilon, "arcpo", optimizer)
     assert solution.value == pytest.approx(8.163863, abs=epsilon + 5e-7)
     assert solution.multipliers[0] == pytest.approx(0.20522, abs=epsilon + 5e-6)
 
@@ -91,8 +95,9 @@ def test_pdo_and_the_theorems_schedule_converge(options, epsilon):
     check(published(), solve(published(), epsilon, **options), epsilon)
 
 
-def test_a_grid_world():
-    check(grid_world(15), solve(grid_world(15)), 1e-3)
+@pytest.mark.parametrize("method", ["auto", "arcpo"])
+def test_a_grid_world(method):
+    check(grid_world(15), solve(grid_world(15), method=method), 1e-3)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
@@ -144,7 +149,9 @@ def test_a_sparse_problem_takes_memory_in_proportion_to_its_transitions():
     assert solution.gap <= 0.05 and peak < 100 * problem.transitions.nnz < 6000**2
 
 
-@pytest.mark.parametrize("env_id", ["FrozenLake-v1", "CliffWalking-v1", "Taxi-v4"])
+@pytest.mark.parametrize(
+    "env_id", ["FrozenLake-v1", CLIFF, next(name for name in gym.registry if "Taxi" in name)]
+)
 def test_gymnasiums_tables(env_id):
     problem = TabularCMDP.from_gymnasium(gym.make(env_id), lambda *step: float(step[1] == 0), [1.0], 0.9)
     assert not problem.rewards[-1].any() and not problem.costs[0, -1].any() and problem.start[-1] == 0
@@ -152,7 +159,7 @@ def test_gymnasiums_tables(env_id):
 
 
 def test_the_cliff_is_walked_in_thirteen_steps():
-    problem = TabularCMDP.from_gymnasium(gym.make("CliffWalking-v1"), np.ones((1, 48, 4)), [np.inf], 0.9)
+    problem = TabularCMDP.from_gymnasium(gym.make(CLIFF), np.ones((1, 48, 4)), [np.inf], 0.9)
     solution = solve(problem, 1e-6)
     assert [-solution.value, solution.costs[0]] == pytest.approx([(1 - 0.9**13) / 0.1] * 2, abs=1e-5)
 
@@ -164,7 +171,7 @@ def test_the_envs_episode_sums_are_the_discounted_values():
     assert [report.mean_return, *report.mean_costs] == pytest.approx(expected, abs=0.25)
 
 
-@pytest.mark.parametrize("method", ["arcpo", "pdo", "lp"])
+@pytest.mark.parametrize("method", ["auto", "arcpo", "pdo", "lp"])
 @pytest.mark.parametrize(("limits", "at_fault"), [([9, -1, 9], (1,)), ([0.9, 9, 0.9], (0, 2))])
 def test_infeasible_limits_are_named(limits, at_fault, method):
     problem = TabularCMDP(np.ones((1, 2, 1)), [[0, 1]], [[[1, 0]], [[1, 1]], [[0, 1]]], limits, 0.5)
@@ -173,14 +180,16 @@ def test_infeasible_limits_are_named(limits, at_fault, method):
     assert error.value.at_fault == at_fault
 
 
-def test_a_limit_with_no_room_is_met():
+@pytest.mark.parametrize("method", ["auto", "arcpo"])
+def test_a_limit_with_no_room_is_met(method):
     problem = TabularCMDP(np.ones((1, 2, 1)), [[0, 1]], [[0, 1]], 0, 0.5)
-    check(problem, solve(problem), 1e-3)
+    check(problem, solve(problem, method=method), 1e-3)
 
 
-def test_running_out_of_iterations_is_an_error_that_carries_the_true_gap():
+@pytest.mark.parametrize("method", ["auto", "arcpo"])
+def test_running_out_of_iterations_is_an_error_that_carries_the_true_gap(method):
     with pytest.raises(ConvergenceError) as error:
-        solve(published(), 1e-6, max_iterations=2)
+        solve(published(), 1e-6, method, max_iterations=2)
     assert error.value.solution.gap >= 8.163863 - error.value.solution.value
 
 
@@ -202,7 +211,7 @@ GOOD = {
         ({"rewards": [[0], [np.nan]]}, r"rewards\[1, 0\]"),
         ({"costs": np.zeros((1, 3, 1))}, r"\(K, S, A\)"),
         ({"limits": [1, 2]}, "limits must have shape"),
-        ({"gamma": 1}, "below 1"),
+        ({"gamma": 1.5}, "gamma"),
         ({"start": [1, 1]}, "start must sum to 1"),
     ],
 )

@@ -1,0 +1,76 @@
+"""The default method, in any units and at any discount."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from exact_speed import FAMILIES, evaluated
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from tabular_problems import random_sparse, rescaled, river
+
+from safe_acrobot.agents.exact import InfeasibleError, TabularCMDP, solve
+from safe_acrobot.agents.exact.linear_program import linear_program
+
+GAMMAS, UNITS = st.sampled_from([0.5, 0.9, 0.999, 0.99999, 1]), st.sampled_from([1e-6, 1e-3, 1, 1e6])
+
+
+def lake(limit, gamma):
+    return TabularCMDP.from_gymnasium(
+        gym.make("FrozenLake-v1"), lambda s, a, n, r, end: end and r == 0, [limit], gamma
+    )
+
+
+def check(problem, solution, optimum):
+    value, costs = evaluated(problem, solution.policy)
+    assert value == pytest.approx(solution.value, rel=1e-7) and (costs <= problem.limits * (1 + 1e-5)).all()
+    assert optimum - 1e-7 * abs(optimum) <= value + solution.gap and solution.gap <= 1e-5 * abs(optimum)
+
+
+@settings(max_examples=40)
+@given(st.sampled_from(list(FAMILIES)), st.integers(40, 300), GAMMAS, UNITS, UNITS)
+def test_units_rescale_the_answer_and_change_nothing_else(family, states, gamma, reward_unit, cost_unit):
+    base = FAMILIES[family](states)
+    reference, problem = linear_program(rescaled(base, gamma)), rescaled(base, gamma, reward_unit, cost_unit)
+    if reference.status == 2:
+        with pytest.raises(InfeasibleError):
+            solve(problem)
+    else:
+        check(problem, solve(problem), -reference.fun * reward_unit)
+
+
+@pytest.mark.parametrize(("limit", "gamma"), [(1e-4, 0.99), (0.1, 0.99999), (0.5, 1)])
+def test_a_limit_on_falls_holds_relative_to_its_size(limit, gamma):
+    check(lake(limit, gamma), solve(lake(limit, gamma)), -linear_program(lake(limit, gamma)).fun)
+
+
+def test_with_no_discount_the_lake_is_crossed_fourteen_times_in_seventeen():
+    assert solve(lake(1, 1)).value == pytest.approx(14 / 17)
+
+
+def test_the_solution_says_which_method_answered():
+    methods = [
+        solve(random_sparse(50)).method,
+        solve(river(500)).method,
+        solve(river(9), method="arcpo").method,
+    ]
+    assert methods == ["columns", "lp", "arcpo"]
+
+
+def loop(limit):
+    """State 0 may stay, earning 1 and costing 1, or end."""
+    return TabularCMDP(
+        [[[1, 0], [0, 1]], [[0, 1], [0, 1]]], [[1, 0], [0, 0]], [[1, 0], [0, 0]], limit, 1, [1, 0]
+    )
+
+
+def test_with_no_discount_a_loop_needs_a_limit_to_hold_it_back():
+    assert solve(loop(7)).value == pytest.approx(7)
+    with pytest.raises(ValueError, match="no finite answer"):
+        solve(loop(np.inf))
+    with pytest.raises(ValueError, match="gamma below 1"):
+        solve(loop(7), method="arcpo")
+
+
+def test_with_no_discount_episodes_must_end():
+    with pytest.raises(ValueError, match="episodes must end"):
+        solve(TabularCMDP(np.ones((1, 1, 1)), [[1]], [[1]], 9, 1))

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from coverage_of_bounds import KINDS, LAWS, pass_rate
+from toys import Always, Scripted
+
+from safe_acrobot.agents import Limit, LimitWarning, evaluate
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.limits import Limits
+from safe_acrobot.agents.report import Report
+from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.wrappers import CostError
+
+
+def report_of(numbers, *limits, most=np.inf):
+    table = np.column_stack([0 * numbers.reshape(len(numbers), -1)[:, 0], numbers, np.ones(len(numbers))])
+    judge = Judge(Limits(limits), np.full(len(limits), most))
+    return Report.of(Episodes(table), ("heat", *"bcde")[: len(limits)], judge)
+
+
+@pytest.mark.parametrize("episodes", [5, 30, 1000])
+@pytest.mark.parametrize("law", LAWS)
+def test_with_max_cost_a_policy_just_over_its_limit_passes_at_most_one_time_in_twenty(law, episodes):
+    assert pass_rate(law, episodes, 0.9999, 300) <= 0.05
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_with_max_cost_a_policy_at_half_its_limit_passes(law):
+    assert pass_rate(law, 1000, 2, 50) >= 0.8
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_policy_just_past_a_limit_of_any_kind_passes_at_most_one_time_in_twenty(kind):
+    assert KINDS[kind](200, 600) <= 0.05
+
+
+@pytest.mark.parametrize("episodes", [20, 300])
+@pytest.mark.parametrize(
+    ("law", "arguments", "mean"),
+    [
+        ("normal", (50, 20), 50),
+        ("binomial", (1, 0.01), 0.01),
+        ("binomial", (1, 0.3), 0.3),
+        ("poisson", (0.2,), 0.2),
+        ("exponential", (1,), 1),
+        ("lognormal", (0, 1), np.exp(0.5)),
+    ],
+)
+def test_without_it_the_same_holds_once_training_has_seen_the_tail(law, arguments, mean, episodes):
+    draw, judge = getattr(np.random.default_rng(0), law), Judge(Limits([mean]), np.array([np.inf]))
+    worst, shares = draw(*arguments, 1000).max(), np.full(episodes, 1 / episodes)
+    samples = draw(*arguments, (1000, episodes)).astype(float)
+    assert np.mean([judge.bound(0, x, shares, episodes, max(worst, x.max())) < mean for x in samples]) <= 0.05
+
+
+def test_the_bounds_hold_jointly_and_are_not_much_wider_than_students():
+    judge, shares = Judge(Limits([50] * 5), np.full(5, np.inf)), np.full(400, 1 / 400)
+    samples = np.random.default_rng(0).normal(50, 10, (1000, 5, 400))
+    bounds = np.array([[judge.bound(0, x, shares, 400, x.max()) for x in costs] for costs in samples])
+    assert (bounds < 50).any(1).mean() <= 0.05 and bounds.mean() - 50 < 1.2 * 2.326 * 10 / 20
+
+
+@pytest.mark.parametrize(("episodes", "claims"), [(58, False), (59, True)])
+def test_few_episodes_get_a_warning_in_place_of_the_confidence(episodes, claims):
+    report = report_of(np.zeros(episodes), 1)
+    assert report.feasible and "never seen" in str(report)
+    assert ("with 95% confidence" in str(report), "Warning" in str(report)) == (claims, not claims)
+
+
+def test_a_report_says_what_it_assumed_or_was_given():
+    costs = np.tile([1.0, 3.0], 50)
+    assert "Assumed: no episode has more than 3, the worst seen, but up to 3%" in str(report_of(costs, 5))
+    assert "Given: no episode has more than 4" in str(report_of(costs, 5, most=4))
+
+
+def test_episodes_needed_is_enough_and_only_for_a_limit_too_close_to_tell():
+    costs = np.tile([1.0, 3.0], 50)
+    needed = report_of(costs, 2.1).episodes_needed
+    assert 100 < needed < 2000 and report_of(np.resize(costs, needed), 2.1).feasible
+    assert report_of(costs, 1.9).episodes_needed is None is report_of(costs, 3).episodes_needed
+
+
+def test_a_bound_has_enough_digits_to_agree_with_the_verdict():
+    assert "upper bound 50.0001, limit 50;" in str(report_of(np.full(99, 50.0001), 50))
+
+
+@pytest.mark.parametrize("cost", [0.1, np.float32(0.1)])
+def test_three_tenths_meet_a_limit_of_three_tenths(cost):
+    assert evaluate(Always(0), Scripted(lambda *_: cost, 3), 2, [0.3]).feasible
+
+
+def test_an_episode_past_max_cost_is_an_error():
+    with pytest.raises(CostError, match="was 10, past its max_cost of 9"):
+        evaluate(Always(0), Scripted(), 2, [5], max_cost=[9])
+
+
+def test_a_risk_is_reported_in_the_users_words_with_clopper_and_pearsons_bound():
+    report = report_of(np.repeat([90.0, 70], [21, 979]), Limit(80, of="max", risk=0.05))
+    assert "heat: the peak passed 80 in 2.1% of episodes; at most 3%, against 5%" in str(report)
+    assert report.limits["heat"].bound == pytest.approx(0.0301, abs=1e-4) and report.limits["heat"].met
+
+
+def test_a_floor_has_a_lower_bound():
+    own = report_of(np.tile([0.4, 0.6], 50), Limit(at_least=0.3, of="last")).limits["heat"]
+    assert own.estimate == pytest.approx(0.5) and 0.47 < own.bound < 0.49 and own.met
+
+
+def test_a_risk_too_small_to_show_is_said_before_any_step():
+    with pytest.warns(LimitWarning, match="at least 299"), pytest.raises(ZeroDivisionError):
+        evaluate(Always(0), Scripted(lambda *_: 1 / 0), 100, [Limit(0, risk=0.01)])
+
+
+def test_an_episode_that_never_ends_is_warned_of_and_then_refused(monkeypatch):
+    monkeypatch.setattr("safe_acrobot.agents.evaluation.arena.LONG_EPISODE", 20)
+    monkeypatch.setattr("safe_acrobot.agents.evaluation.arena.MAX_EPISODE_STEPS", 50)
+    with (
+        pytest.warns(UserWarning, match="no episode has ended"),
+        pytest.raises(ValueError, match="TimeLimit"),
+    ):
+        evaluate(Always(0), Scripted(length=np.inf), 1, [1])
