@@ -38,7 +38,14 @@ class Arms(gym.vector.VectorEnv):
 def arms(weights, **fields):
     """`fields` hold one value for each member."""
     members = [
-        {"mlp": {"parameters": np.float32([*0 * row, *99 * row]), "sizes": [1, len(row)], "activation": 1}}
+        {
+            "mlp": {
+                "parameters": np.float32([*0 * row, *99 * row]),
+                "sizes": [1, len(row)],
+                "activation": 1,
+                "one_hot": False,
+            }
+        }
         | {"extra": np.zeros(0), "normalization": {}, "round": arm}
         | {name: values[arm] for name, values in fields.items()}
         for arm, row in enumerate(np.eye(len(weights)))

@@ -11,7 +11,7 @@ from safe_acrobot.agents.report.bounds import Judge
 
 BORROWED = 2  # episodes' worth of the other members' variance, without which a few episodes look too sure
 DOUBT = 0.4  # standard errors held against each member: those that look best have often been lucky
-UNSEEN = 0.002  # of a limit
+UNSEEN = 0.001  # of a limit, as a standard error
 POINTS = 100  # a member's scores are summed up in this many
 
 
@@ -56,11 +56,12 @@ class Outlook:
         self.means, self.errors = means[:, 1:], np.sqrt(self.variances / counts)
         units = np.maximum(np.abs(self.ceilings), np.median(np.abs(self.means), axis=0))
         self.units = np.where(units > 0, units, 1.0)
+        self._unseen = 0 * self.units
 
     def warier(self) -> "Outlook":
-        """With a little room under each limit, for a rare excess that a steady member has not yet shown."""
+        """With a little more doubt, for a rare excess that a steady member has not yet shown."""
         other = copy.copy(self)
-        other.ceilings = self.ceilings - UNSEEN * self.units
+        other._unseen = np.square(UNSEEN * self.units)
         return other
 
     @property
@@ -87,7 +88,9 @@ class Outlook:
 
     def shortfall(self, weights: np.ndarray, margin: np.ndarray | float, luck: float) -> np.ndarray:
         """By how much each bound would miss, in `units`, were the test `luck` standard errors worse than foreseen."""
-        unsure = np.sqrt(self._test_variance(weights) + np.square(weights) @ np.square(self.errors))
+        unsure = np.sqrt(
+            self._test_variance(weights) + np.square(weights) @ np.square(self.errors) + self._unseen
+        )
         expected = weights @ (self.means + DOUBT * min(luck, 1) * self.errors)
         return (expected + margin + luck * unsure - self.ceilings) / self.units
 
@@ -97,7 +100,7 @@ class Outlook:
         each = (self.variances + np.square(self.means - weights @ self.means)) / self.episodes
         margin = -special.ndtri(self.judge.error_each) * each / np.sqrt(variance + tiny) / 2
         own = weights[:, None] * np.square(self.errors)
-        unsure = (each / 2 + own) / np.sqrt(variance + weights @ own + tiny)
+        unsure = (each / 2 + own) / np.sqrt(variance + weights @ own + self._unseen + tiny)
         return (
             self.means + DOUBT * min(luck, 1) * self.errors + bounded * margin + luck * unsure
         ) / self.units

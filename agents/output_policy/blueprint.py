@@ -65,6 +65,8 @@ class Blueprint:
             self.env_statistics = EnvStatistics(statistics)
         if _fast_form(model) is None:
             arguments = {k: v for k, v in model.policy_kwargs.items() if not k.startswith("optimizer")}
+            if model.use_sde:  # an on-policy algorithm passes this to its policy apart from the rest
+                arguments["use_sde"] = True
             self.policy_class, self.policy_kwargs = type(policy_of(model)), copy.deepcopy(arguments)
         return self
 

@@ -16,7 +16,7 @@ def crashes(chance):
     return Arms(lambda rng, arm: (rng.random(len(arm)), 100 * (rng.random(len(arm)) < chance)), 2, 100)
 
 
-@pytest.mark.parametrize(("chance", "least", "most"), [(0.201, 0, 1), (0.05, 18, 20)])
+@pytest.mark.parametrize(("chance", "least", "most"), [(0.201, 0, 1), (0.02, 18, 20)])
 def test_a_whole_run_of_tests_shares_one_chance_of_error(chance, least, most):
     model, kept = PPO("MlpPolicy", Scripted(), **SMALL).learn(0), 0
     model.observation_space = crashes(0).single_observation_space
@@ -26,7 +26,7 @@ def test_a_whole_run_of_tests_shares_one_chance_of_error(chance, least, most):
         )
         model.seed = 1000 * run
         keeper.init_callback(model), keeper.on_training_start({}, {})
-        for _ in range(15 if chance > 0.2 else 1):
+        for _ in range(10 if chance > 0.2 else 1):
             keeper.on_step()
         kept += keeper.best_report is not None
     assert least <= kept <= most

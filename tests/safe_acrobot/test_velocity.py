@@ -19,11 +19,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*is out of date")
 def test_each_is_gymnasiums_robot_with_a_cost_for_speed(robot):
     ours, theirs = gym.make(f"Safe{robot}Velocity-v0"), gym.make(f"{robot}-v4")
     np.testing.assert_array_equal(ours.reset(seed=3)[0], theirs.reset(seed=3)[0])
-    for env in ours, theirs:  # a shove, so that some steps are too fast
-        env.unwrapped.data.qvel[0] = 2 * THRESHOLDS[robot]
     ours.action_space.seed(0)
     costs = []
-    for _ in range(60):
+    for step in range(60):
+        for env in (ours, theirs) * (step == 5):  # a shove, so that some steps are too fast
+            env.unwrapped.data.qvel[0] = 2 * THRESHOLDS[robot]
         action = ours.action_space.sample()
         (*found, info), (*expected, known) = ours.step(action), theirs.step(action)
         np.testing.assert_equal(found, expected)

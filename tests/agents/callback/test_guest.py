@@ -122,9 +122,14 @@ def test_a_save_path_that_cannot_be_written_is_refused_before_training():
 
 @pytest.mark.parametrize("algorithm", [ppo, functools.partial(SAC, "MlpPolicy", train_freq=40, seed=0)])
 def test_gsde_keeps_its_noise_through_the_file_and_the_certificate(algorithm):
-    algorithm(Dial(), use_sde=True, sde_sample_freq=5).learn(160, ARCPOCallback(save_path="policy"))
+    algorithm(Dial(), use_sde=True, sde_sample_freq=5, policy_kwargs={"log_std_init": -4}).learn(
+        160, ARCPOCallback(save_path="policy")
+    )
     policy, state, actions = certify(load_policy("policy"), Dial(), 4, seed=0)[0], None, []
-    for _ in range(6):
+    for _ in range(12):
         action, state = policy.predict(np.ones(1), state)
         actions.append(action.tolist())
-    assert actions[0] == actions[4] != actions[5]
+    assert max(map(actions.count, actions)) == 5
+    policy, report = certify(policy, Dial(), 4, seed=0, single=True, deterministic=True)
+    policy.export("policy.onnx")
+    assert report.return_error == 0

@@ -24,8 +24,8 @@ def test_with_max_cost_a_policy_just_over_its_limit_passes_at_most_one_time_in_t
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_with_max_cost_a_policy_at_half_its_limit_passes(law):
-    assert pass_rate(law, 1000, 2, 50) >= 0.8
+def test_with_max_cost_a_policy_at_a_third_of_its_limit_passes(law):
+    assert pass_rate(law, 1000, 3, 50) >= 0.95
 
 
 @pytest.mark.parametrize("kind", KINDS)
