@@ -56,7 +56,7 @@ PROBLEMS = {
     "the same, in millions": PLANT.in_units(1e6, 1e6, 1e6),
     "linear over a ball, 30 variables": Convex(lambda x: C @ x, lambda x: x @ x - 1, 0 * C, -math.hypot(*C)),
     "least norm, with an equality": Convex(
-        lambda x: x @ x, lambda x: [C @ x - 1, 1 - C @ x], 0 * C, 1 / (C @ C)
+        lambda x: x @ x, lambda x: [C @ x - 1, 1 - C @ x], 0 * C, 1 / float(C @ C)
     ),
     "Rosen and Suzuki": Convex(
         lambda x: x**2 @ [1, 1, 2, 1] + x @ [-5, -5, -21, 7], _rosen_suzuki, [0] * 4, -44

@@ -57,8 +57,11 @@ class Task:
     def limits_in(self, unit: float) -> list[Limit]:
         each = (own if isinstance(own, Limit) else Limit(own) for own in self.limits)
         return [
-            replace(own, **{"at_most" if own.sign > 0 else "at_least": unit * own.threshold}) for own in each
-        ]  # type: ignore[arg-type]
+            replace(
+                own, at_most=own.at_most and unit * own.at_most, at_least=own.at_least and unit * own.at_least
+            )
+            for own in each
+        ]
 
     def make(self, reward_scale: float = 1.0, cost_scale: float = 1.0, envs: int = 8) -> Any:
         if isinstance(self.env, str):

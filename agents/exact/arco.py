@@ -109,5 +109,5 @@ class ARCO:
 
     def output(self) -> tuple[np.ndarray, np.ndarray]:
         """The iterates that the paper's output draws from, and their weights."""
-        weights = self._shares * np.append(np.cumprod(1 - np.array(self._shares[:0:-1]))[::-1], 1)
+        weights = np.array(self._shares) * np.append(np.cumprod(1 - np.array(self._shares[:0:-1]))[::-1], 1)
         return np.array(self.iterates)[weights > 0], weights[weights > 0] / weights.sum()

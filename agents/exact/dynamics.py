@@ -70,7 +70,7 @@ class Dynamics:
             matrix = self.gamma * np.einsum("as,ast->st", policy, self.rows.reshape(*self.shape, -1))
         else:
             # Actions that the policy all but never takes are left out, which is most of them when τ is small.
-            actions, states = np.int32(np.nonzero(policy > ROUNDING / 10))  # type: ignore[misc,arg-type]
+            actions, states = np.array(np.nonzero(policy > ROUNDING / 10), np.int32)
             weights = self.gamma * policy[actions, states], (states, actions * self.shape[1] + states)
             matrix = sparse.csr_array(weights, shape=self.rows.shape[::-1]) @ self.rows
         if (

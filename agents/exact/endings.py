@@ -42,7 +42,7 @@ def _graph(rows: sparse.csr_array, allowed: np.ndarray) -> sparse.csr_array:
 
 def ended_states(rows: Any, rewards: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """Those after which nothing is earned or spent, whatever the policy does."""
-    busy = rewards.any(1) | costs.any((0, 2))
+    busy = np.asarray(rewards.any(1) | costs.any((0, 2)))
     return np.isinf(steps_to(_graph(sparse.csr_array(rows), np.ones(rewards.shape, bool)), busy))
 
 

@@ -23,7 +23,7 @@ def restored(functions: Functions, at: Tangent, reach: np.ndarray) -> np.ndarray
 def sqp(functions: Functions, at: Tangent, reach: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """SLSQP, in the problem's own units."""
     units = np.abs(at.slopes) @ reach + changes
-    units, last = np.where(units > 0, units, 1.0) / len(reach), {}
+    units, last = np.where(units > 0, units, 1.0) / len(reach), dict[bytes, np.ndarray]()
 
     def values(z: np.ndarray) -> np.ndarray:
         return np.minimum(functions.at(functions.inside(at.x + reach * z)) / units, 1e30)
