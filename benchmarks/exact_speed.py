@@ -26,20 +26,24 @@ FAMILIES: dict[str, Callable[[int], TabularCMDP]] = {
 }
 SIZES, GAMMAS = (16, 100, 400, 1000, 5000), (0.9, 0.99, 0.999, 0.99999, 1)
 UNITS = (1, 1), (1e6, 1e-6), (1e-6, 1e6)  # of the reward and of the costs
+PATIENCE, HEADLINE_PATIENCE = (
+    15,
+    150,
+)  # HiGHS is stopped after so many seconds; at γ = 0.99, so many times ours
 NOTICED = 0.05  # seconds: under this, nobody waits
 
 
 def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
     """The best of three, if it is quick."""
     times: list[float] = []
-    while len(times) < 3 and sum(times) < 1:
+    while len(times) < 3 and sum(times) < 0.5:
         began = time.perf_counter()
         result = work(*arguments, **keywords)
         times.append(time.perf_counter() - began)
     return min(times), result
 
 
-def evaluated(problem: TabularCMDP, policy: np.ndarray) -> tuple[float, np.ndarray]:
+def evaluated(problem: TabularCMDP, policy: np.ndarray, dense: bool = True) -> tuple[float, np.ndarray]:
     """A policy's value and costs, with none of the solver's code."""
     choices = sparse.block_diag(list(policy[:, None]), format="csr")
     moves = problem.gamma * choices @ sparse.csr_array(problem.rows)
@@ -47,38 +51,39 @@ def evaluated(problem: TabularCMDP, policy: np.ndarray) -> tuple[float, np.ndarr
         moves = sparse.diags_array(1.0 * (moves.diagonal() < 1 - 1e-12)) @ moves
     system = sparse.csc_array(sparse.eye_array(len(policy)) - moves.T)
     solved = (
-        np.linalg.solve(system.toarray(), problem.start)
-        if len(policy) < 2000
-        else linalg.spsolve(system, problem.start)
+        np.linalg.solve(system.toarray(), problem.start) if dense else linalg.spsolve(system, problem.start)
     )
     visits = solved[:, None] * policy
     return float(np.vdot(visits, problem.rewards)), np.tensordot(problem.costs, visits, 2)
 
 
+def highs(problem: TabularCMDP, methods: tuple[str, ...], limit: float) -> tuple[float, float]:
+    """The faster method's seconds and its optimum; if none ends within the `limit`, that and NaN."""
+    optimum = np.nan
+    for method in methods:
+        seconds, result = timed(linear_program, problem, method, time_limit=limit)
+        if result.success and seconds < limit:
+            limit, optimum = seconds, -result.fun
+    return limit, optimum
+
+
 def against_highs(family: str, states: int, gamma: float) -> None:
-    """HiGHS runs once, in units of 1. Its second method is stopped when it has taken as long as its first."""
-    base = FAMILIES[family](states)
-    problem = rescaled(base, gamma)
-    first, second = ("highs-ds", "highs-ipm")[:: 1 if family == "chain" else -1]
-    runs = [timed(linear_program, problem, first)]
-    runs.append(timed(linear_program, problem, second, time_limit=runs[0][0] if runs[0][1].success else 120))
-    highs, reference = min(
-        (run for run in runs if run[1].success), key=lambda run: run[0], default=(np.nan, None)
-    )
+    """HiGHS has each problem once, in units of 1. A ratio with no `shortfall` is a lower bound."""
+    base, peer = FAMILIES[family](states), None
     for reward_unit, cost_unit in UNITS:
-        seconds, solution = timed(solve, own := rescaled(base, gamma, reward_unit, cost_unit))
-        value, costs = evaluated(own, solution.policy)
-        optimum = -reference.fun * reward_unit if reference else np.nan
-        row = {
+        seconds, solution = timed(solve, problem := rescaled(base, gamma, reward_unit, cost_unit))
+        methods = ("highs-ds", "highs-ipm")[:: 1 if family == "chain" else -1]
+        peer = peer or highs(problem, methods, max(PATIENCE, HEADLINE_PATIENCE * seconds * (gamma == 0.99)))
+        value, costs = evaluated(problem, solution.policy, dense=family == "random")
+        row: dict[str, Any] = {
             "problem": family,
             "states": states,
             "gamma": gamma,
             "reward_unit": reward_unit,
-            "cost_unit": cost_unit,
         }
-        row |= {"method": solution.method, "seconds": seconds, "highs": highs, "ratio": highs / seconds}
-        row |= {"shortfall": (optimum - value) / abs(value), "gap": solution.gap / abs(value)}
-        row |= {"excess": float((costs / own.limits - 1).max())}
+        row |= {"method": solution.method, "seconds": seconds, "highs": peer[0], "ratio": peer[0] / seconds}
+        row |= {"shortfall": (peer[1] * reward_unit - value) / abs(value), "gap": solution.gap / abs(value)}
+        row |= {"excess": float((costs / problem.limits - 1).max())}
         tables.record("exact-speed", row, ("problem", "states", "gamma", "reward_unit"))
 
 

@@ -29,7 +29,9 @@ def test_setup_cfg_lists_every_package():
         for floor in FLOORS
         for path in (ROOT / floor).rglob("__init__.py")
     }
-    assert {name.removeprefix("safe_acrobot.") for name in config["options"]["packages"].split()} == found
+    assert {name.removeprefix("safe_acrobot.") for name in config["options"]["packages"].split()} == {
+        name.removeprefix("safe_acrobot.") for name in found
+    }
 
 
 def test_each_floor_imports_only_from_those_above_it():

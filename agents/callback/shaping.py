@@ -43,7 +43,7 @@ class Shaping:
             if not self._wrapper.reader.names:
                 self._wrapper.reader = self.reader
             self.reader = self._wrapper.reader
-        outside = [layer for layer in stack if self._wrapper in list(layers(layer))]
+        outside = [layer for layer in stack if (self._wrapper or self._normalizer) in list(layers(layer))]
         monitored = deeper or any(isinstance(layer, VecMonitor) for layer in outside)
         self._returns = np.zeros(self._env.num_envs) if monitored else None
         self.mark()
@@ -61,7 +61,7 @@ class Shaping:
         return np.array(step["rewards"] if self._normalizer is None else self._normalizer.old_reward, float)
 
     def read(self, step: dict[str, Any]) -> np.ndarray:
-        """The step's own rewards and costs (N, 1 + K). A monitor that saw a penalty has its return put right."""
+        """The step's own rewards and costs (N, 1 + K). A monitor that saw other rewards has its return put right."""
         infos = step["infos"]
         if self._wrapper is not None:
             rewards, costs = self._wrapper.last_rewards, self._wrapper.last_costs

@@ -141,7 +141,8 @@ class Search:
         within = (values[1:] <= tolerances[1:]).all()
         if not plan.feasible:
             merit = self._merit(values, False)
-            return "infeasible" if not within and merit - plan.floor <= FINEST * merit else None
+            rounding = FINEST * merit + FLAT * self._changes[1:] @ (1 / self._units[1:])
+            return "infeasible" if not within and merit - plan.floor <= rounding else None
         if within and np.abs(x).max() > FAR * max(1, np.abs(self.functions.start).max()):
             return "unbounded"
         return "optimal" if within and values[0] - plan.floor <= tolerances[0] else None
