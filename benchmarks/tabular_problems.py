@@ -36,6 +36,7 @@ def grid_world(side: int, seed: int = 0) -> TabularCMDP:
     chances = np.tile(0.8 * np.eye(5) + 0.04, (states, 1)).ravel()
     rows = sparse.csr_array((chances, (np.repeat(np.arange(5 * states), 5), np.repeat(after, 5, 0).ravel())))
     goals, hazards = rng.random(states) < 0.02, rng.random(states) < 0.25
+    goals[-1] |= not goals.any()
     costs = [np.tile(hazards[:, None], 5), np.tile([0, 1, 1, 1, 1], (states, 1))]
     return TabularCMDP(rows, np.tile(goals[:, None], 5), costs, [2.5, 4], 0.95)
 
