@@ -9,8 +9,9 @@ from scipy import optimize
 from safe_acrobot.agents.certificate.outlook import Outlook
 
 LUCK = 1.65  # standard errors by which the test may come out worse than foreseen and still pass
-SPARE_LUCK, SPARE_RETURN = (3.0, 2.3), 0.01  # more is taken if it costs no more than this share of the return
+SPARE_LUCK = (3.0, 0.01), (2.3, 0.02), (LUCK, 0.02)  # more, and the share of the return that it is worth
 MISS_PRICE = 1000  # of a unit of shortfall, in units of the spread of returns
+INSIDE = 0.05  # of a limit: a second search starts this far within it
 LEAST_WEIGHT = 1e-3
 DROPS = 3  # tries at leaving out the member whose worst episode widens the bounds
 GUESSES = 12
@@ -93,12 +94,19 @@ def _polished(
 
 
 def _among(outlook: Outlook, allowed: np.ndarray, luck: float, bounded: bool) -> Choice:
+    def improved(weights: np.ndarray) -> Choice:
+        for _ in range(2):
+            weights = _polished(outlook, weights, allowed, luck, bounded)
+        # The last pass moved the margin a little, so a little less luck will do.
+        return _judged(outlook, weights, 0.9 * luck, bounded)
+
     excess = (outlook.means + luck * outlook.errors / 2 - outlook.ceilings) / outlook.units
-    weights = best_mixture(outlook.values, excess, allowed)
-    for _ in range(2):
-        weights = _polished(outlook, weights, allowed, luck, bounded)
-    # The last pass moved the margin a little, so a little less luck will do.
-    return _judged(outlook, weights, 0.9 * luck, bounded)
+    first = improved(best_mixture(outlook.values, excess, allowed))
+    if not first.miss:
+        return first
+    # From a steady member at its limit, a little of a safer one widens the bound more than it lowers the mean.
+    second = improved(best_mixture(outlook.values, excess + INSIDE, allowed))
+    return first if second.miss else second
 
 
 def mixture(outlook: Outlook, luck: float, bounded: bool) -> Choice:
@@ -130,9 +138,9 @@ def choose(outlook: Outlook, chooser: Chooser) -> np.ndarray:
     if best.miss:
         hopeful = not _judged(outlook, best.weights, 0.0, True).miss
         return best.weights if hopeful else chooser(outlook, 1.0, False).weights
-    for luck in *SPARE_LUCK, LUCK:
+    for luck, worth in SPARE_LUCK:
         safer = chooser(outlook.warier(), luck, True)
-        if not safer.miss and safer.value >= best.value - SPARE_RETURN * abs(best.value):
+        if not safer.miss and safer.value >= best.value - worth * abs(best.value):
             return safer.weights
     return best.weights
 

@@ -12,6 +12,7 @@ from safe_acrobot.agents.report.bounds import Judge
 BORROWED = 2  # episodes' worth of the other members' variance, without which a few episodes look too sure
 DOUBT = 0.4  # standard errors held against each member: those that look best have often been lucky
 UNSEEN = 0.001  # of a limit, as a standard error
+STEADY = 0.9  # of a member's episodes have one same score, if it is steady
 POINTS = 100  # a member's scores are summed up in this many
 
 
@@ -22,6 +23,16 @@ def _summary(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts = np.diff(starts, append=len(values))
         distinct = np.add.reduceat(np.sort(values), starts) / counts
     return distinct, counts / len(values)
+
+
+def _variance_of_the_alike(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Pooled among members that are steady at the same score: one that has not yet slipped may do so as they have."""
+    usual = np.array([np.median(table, axis=0) for table in tables])
+    steady = np.array([(table == own).mean(0) >= STEADY for table, own in zip(tables, usual, strict=True)])
+    alike = (usual[:, None] == usual) & steady[:, None] & steady
+    squares = np.array([np.square(table - own).sum(0) for table, own in zip(tables, usual, strict=True)])
+    counts = np.array([[len(table)] for table in tables])
+    return (alike * squares).sum(1) / np.maximum((alike * counts).sum(1), 1)
 
 
 class Outlook:
@@ -50,6 +61,7 @@ class Outlook:
         several = counts[:, 0] > 1
         usual = np.median(squares[several] / (counts[several] - 1), axis=0) if several.any() else means.var(0)
         variances = (squares + BORROWED * usual) / (counts - 1 + BORROWED)
+        variances[:, 1:] = np.maximum(variances[:, 1:], _variance_of_the_alike([t[:, 1:] for t in tables]))
         chances = (counts * means[:, 1:] + 0.5) / (counts + 1)  # Jeffreys's: an unseen event may still come
         self.variances = np.where(limits.risky[columns], chances * (1 - chances), variances[:, 1:])
         self.returns, self.return_errors = means[:, 0], np.sqrt(variances[:, 0] / counts[:, 0])

@@ -34,6 +34,11 @@ def quantity(limit: Limit) -> str:
     return f"the {NOUNS[limit.of]}" + " (a floor)" * (limit.sign < 0)
 
 
+def _percent(share: float) -> str:
+    """Never 0% for some, nor 100% for not all."""
+    return f"{apart(100 * round(share), 100 * share, digits=2)[1]}%"
+
+
 def _finding(own: LimitReport) -> str:
     limit = own.limit
     if limit.risk is not None and math.isfinite(limit.threshold):
@@ -45,7 +50,8 @@ def _finding(own: LimitReport) -> str:
     else:
         side = "at most" if limit.sign > 0 else "at least"
         text = f"the {NOUNS[limit.of]} was {estimate} on average; {side} {bound}, against {target}"
-    return f"{text}; {own.share_out_of_range:.0%} of single episodes are {'over' if limit.sign > 0 else 'under'} it"
+    beyond = "over" if limit.sign > 0 else "under"
+    return f"{text}; {_percent(own.share_out_of_range)} of single episodes are {beyond} it"
 
 
 def _assumption(own: LimitReport, episodes: int) -> list[str]:

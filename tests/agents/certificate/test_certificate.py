@@ -133,3 +133,25 @@ def test_the_outlooks_slopes_are_those_of_its_shortfall():
     outlook, weights = Outlook(samples, np.full((3, 2), 20.0), judge, 50), np.array([0.2, 0.5, 0.3])
     found = optimize.approx_fprime(weights, lambda w: outlook.shortfall(w, outlook.student_margin(w), 1.5))
     assert outlook.shortfall_slopes(weights, 1.5, True) == pytest.approx(found.T, abs=1e-5)
+
+
+def test_members_that_sit_at_the_limit_and_seldom_slip_are_given_a_safer_one():
+    def draw(rng, arm):
+        peak = np.where(arm == 0, rng.integers(1, 7, len(arm)), 6 + (rng.random(len(arm)) < 0.004 * arm / 8))
+        return np.where(arm == 0, 4, 10 + arm / 1000), peak
+
+    reports = [certify(arms(np.full(24, 1 / 24)), Arms(draw, 24), 1000, [6], seed)[1] for seed in range(5)]
+    assert all(report.feasible and report.mean_return > 9.5 for report in reports)
+
+
+def test_a_member_that_is_always_at_the_limit_keeps_its_whole_return():
+    env = Arms(lambda rng, arm: (5 + 5 * arm, 3 + 3 * arm), 2)
+    report = certify(arms([0.5, 0.5]), env, 200, [6], 0)[1]
+    assert report.feasible and report.mean_return == 10
+
+
+def test_a_few_episodes_over_the_limit_are_not_printed_as_none():
+    env = Arms(lambda rng, arm: (0 * arm, 1 + 9 * (rng.random(len(arm)) < 0.002)), 1)
+    report = evaluate(arms([1.0]), env, 2000, [5], 0)
+    share = report.limits["cost"].share_out_of_range
+    assert 0 < share < 0.005 and f"; {100 * share:.2g}% of single episodes" in str(report)
