@@ -33,7 +33,8 @@ def measure(run: RunFolder) -> None:
     session = onnxruntime.InferenceSession(file, options)
     report, mixture = json.loads(session.get_modelmeta().custom_metadata_map["report"]), run.report()
     totals = played(session, run.config.env, report["episodes"] // 4)
-    errors = totals.std(0, ddof=1) * np.sqrt(1 / len(totals) + 1 / report["episodes"])
+    margins = np.subtract(report["cost_upper_bounds"], report["mean_costs"])  # about two standard errors
+    errors = np.hypot(totals.std(0, ddof=1) / np.sqrt(len(totals)), [report["return_error"], *margins / 2])
     apart = np.abs(totals.mean(0) - [report["mean_return"], *report["mean_costs"]]) / np.maximum(errors, 1e-9)
     row = {"env": run.config.env, "seed": run.config.seed, "mixture": mixture["mean_return"]}
     row |= {"greedy_network": report["mean_return"], "share": report["mean_return"] / mixture["mean_return"]}

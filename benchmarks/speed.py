@@ -136,14 +136,14 @@ def one_action() -> tuple[Timer, Timer]:
 
 
 def peak_memory(steps: int) -> float:
-    """In MB, of a process that trains on HalfCheetah."""
+    """In MB, of a process that trains on HalfCheetah. On Linux, `ru_maxrss` would count its parent's peak too."""
     code = (
-        "import resource, gymnasium; from safe_acrobot.agents import ARCPO; "
+        "import gymnasium; from safe_acrobot.agents import ARCPO; "
         f"ARCPO('MlpPolicy', gymnasium.make_vec('SafeHalfCheetahVelocity-v0', {ROBOTS}), n_steps=256).learn({steps}); "
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        "print(open('/proc/self/status').read())"
     )
-    peak = float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]))
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    status = subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], text=True)
+    return int(status.partition("VmHWM:")[2].split()[0]) / 2**10
 
 
 def processor() -> str:
@@ -203,7 +203,7 @@ if __name__ == "__main__":
         for case in CASES:
             if only in case:
                 tables.record("speed", compare(case), ("case", "processor"))
-    if only in "memory":
+    if only in "memory" and sys.platform == "linux":
         tables.write(
             "memory", [{"steps": steps, "peak_mb": peak_memory(steps)} for steps in (150_000, 600_000)]
         )
