@@ -152,6 +152,7 @@ class Limits:
         self.signs = np.array([limit.sign for limit in self.each])
         self.thresholds = self.signs * [limit.threshold for limit in self.each]  # signed: more is worse
         self.kinds = np.array([KINDS.index(limit.of) for limit in self.each])
+        self.peaks = np.array([limit.of == ("max" if limit.sign > 0 else "min") for limit in self.each], bool)
         self.risky = np.array([limit.risk is not None for limit in self.each]) & np.isfinite(self.thresholds)
         self.ceilings = np.where(self.risky, [limit.risk or 0 for limit in self.each], self.thresholds)
         self.charges = len(values) + int(self.risky.sum())  # what training puts prices on

@@ -14,7 +14,7 @@ from suite_tasks import HELD_OUT, KINDS, TASKS, TUNED_ON, Task
 from safe_acrobot.agents import ARCPO, ARCPOCallback, certify
 from safe_acrobot.scripts.comparison import as_text
 
-UNITS = {201: (1, 1), 202: (100, 0.01), 203: (0.01, 100)}  # each seed's reward and cost, for ARCPO
+UNITS = {301: (1, 1), 302: (100, 0.01), 303: (0.01, 100)}  # each seed's reward and cost, for ARCPO
 ALGORITHMS = "ARCPO", "PPO"
 QUICK_PPO: dict[str, Any] = {"learning_rate": 1e-3, "n_steps": 128, "batch_size": 256, "n_epochs": 4}
 GROUPS = {"tuned on": TUNED_ON, "held out": HELD_OUT, "kinds of limit": KINDS}

@@ -104,6 +104,7 @@ TUNED_ON = {
     "Acrobot": Task("SafeAcrobot-v0", [50, 50], 2_000_000, 2000),
     "Reference": Task("SafeAcrobotReference-v0", [50, 50], 2_000_000, 2000),
     "Tabular": tabular(published(), 5000),  # costs of both signs, and a limit of 0
+    "Garnet": tabular(garnet(), 3000),
     "CartPole": Task(cart_pole, [100], 300_000, 100, lambda: 500),
     "Pendulum": Task(pendulum, [50], 300_000, 300),
     "FrozenLake": Task(frozen_lake, [LAKE_STEPS], 400_000, 8000, frozen_lake_optimum),
@@ -115,7 +116,6 @@ TUNED_ON = {
 # No default was chosen with a result of these in view.
 HELD_OUT = {
     "Queue": tabular(queue(), 5000),
-    "Garnet": tabular(garnet(), 3000),
     "Throttle": by_hand(lambda: small.Throttle(50), [20], np.sqrt(20 * 50 / 3), 1000),
 }
 KINDS = {

@@ -10,6 +10,7 @@ from safe_acrobot.agents.certificate.outlook import Outlook
 
 LUCK = 1.65  # standard errors by which the test may come out worse than foreseen and still pass
 SPARE_LUCK = (3.0, 0.01), (2.3, 0.02), (LUCK, 0.02)  # more, and the share of the return that it is worth
+LESS_LUCK = 1.0, 0.5, 0.0  # tried in turn when nothing is likely to pass
 MISS_PRICE = 1000  # of a unit of shortfall, in units of the spread of returns
 INSIDE = 0.05  # of a limit: a second search starts this far within it
 LEAST_WEIGHT = 1e-3
@@ -136,8 +137,10 @@ def choose(outlook: Outlook, chooser: Chooser) -> np.ndarray:
     """What is likely to pass, or else likeliest. If nothing can, no return is given up for bounds."""
     best = chooser(outlook, LUCK, True)
     if best.miss:
-        hopeful = not _judged(outlook, best.weights, 0.0, True).miss
-        return best.weights if hopeful else chooser(outlook, 1.0, False).weights
+        if not _judged(outlook, best.weights, 0.0, True).miss:
+            return best.weights
+        hopeful = (own for luck in LESS_LUCK if not (own := chooser(outlook, luck, True)).miss)
+        return (next(hopeful, None) or chooser(outlook, 1.0, False)).weights
     for luck, worth in SPARE_LUCK:
         safer = chooser(outlook.warier(), luck, True)
         if not safer.miss and safer.value >= best.value - worth * abs(best.value):

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from safe_acrobot.agents.certificate.alike import borrowed
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.report.bounds import Judge
 
 BORROWED = 2  # episodes' worth of the other members' variance, without which a few episodes look too sure
 DOUBT = 0.4  # standard errors held against each member: those that look best have often been lucky
 UNSEEN = 0.001  # of a limit, as a standard error
-STEADY = 0.9  # of a member's episodes have one same score, if it is steady
 POINTS = 100  # a member's scores are summed up in this many
 
 
@@ -23,16 +23,6 @@ def _summary(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         counts = np.diff(starts, append=len(values))
         distinct = np.add.reduceat(np.sort(values), starts) / counts
     return distinct, counts / len(values)
-
-
-def _variance_of_the_alike(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """Pooled among members that are steady at the same score: one that has not yet slipped may do so as they have."""
-    usual = np.array([np.median(table, axis=0) for table in tables])
-    steady = np.array([(table == own).mean(0) >= STEADY for table, own in zip(tables, usual, strict=True)])
-    alike = (usual[:, None] == usual) & steady[:, None] & steady
-    squares = np.array([np.square(table - own).sum(0) for table, own in zip(tables, usual, strict=True)])
-    counts = np.array([[len(table)] for table in tables])
-    return (alike * squares).sum(1) / np.maximum((alike * counts).sum(1), 1)
 
 
 class Outlook:
@@ -61,11 +51,15 @@ class Outlook:
         several = counts[:, 0] > 1
         usual = np.median(squares[several] / (counts[several] - 1), axis=0) if several.any() else means.var(0)
         variances = (squares + BORROWED * usual) / (counts - 1 + BORROWED)
-        variances[:, 1:] = np.maximum(variances[:, 1:], _variance_of_the_alike([t[:, 1:] for t in tables]))
+        lucky = np.zeros_like(means)
+        for j in range(1, means.shape[1]):
+            lucky[:, j], variance = borrowed([table[:, j] for table in tables])
+            variances[:, j] = np.maximum(variances[:, j], variance)
         chances = (counts * means[:, 1:] + 0.5) / (counts + 1)  # Jeffreys's: an unseen event may still come
         self.variances = np.where(limits.risky[columns], chances * (1 - chances), variances[:, 1:])
         self.returns, self.return_errors = means[:, 0], np.sqrt(variances[:, 0] / counts[:, 0])
         self.means, self.errors = means[:, 1:], np.sqrt(self.variances / counts)
+        self._doubts = np.maximum(DOUBT * self.errors, lucky[:, 1:])
         units = np.maximum(np.abs(self.ceilings), np.median(np.abs(self.means), axis=0))
         self.units = np.where(units > 0, units, 1.0)
         self._unseen = 0 * self.units
@@ -103,7 +97,7 @@ class Outlook:
         unsure = np.sqrt(
             self._test_variance(weights) + np.square(weights) @ np.square(self.errors) + self._unseen
         )
-        expected = weights @ (self.means + DOUBT * min(luck, 1) * self.errors)
+        expected = weights @ (self.means + min(luck, 1) * self._doubts)
         return (expected + margin + luck * unsure - self.ceilings) / self.units
 
     def shortfall_slopes(self, weights: np.ndarray, luck: float, bounded: bool) -> np.ndarray:
@@ -113,9 +107,7 @@ class Outlook:
         margin = -special.ndtri(self.judge.error_each) * each / np.sqrt(variance + tiny) / 2
         own = weights[:, None] * np.square(self.errors)
         unsure = (each / 2 + own) / np.sqrt(variance + weights @ own + self._unseen + tiny)
-        return (
-            self.means + DOUBT * min(luck, 1) * self.errors + bounded * margin + luck * unsure
-        ) / self.units
+        return (self.means + min(luck, 1) * self._doubts + bounded * margin + luck * unsure) / self.units
 
     def guess(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Returns and mean scores that the members may truly have."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.episodes import MAX, MEAN, MIN, SUM, Tally
+from safe_acrobot.agents.episodes import MEAN, SUM, Tally
 from safe_acrobot.agents.limits import Limits
 
 HANDOVER = 10  # the dual, in its own unit, at which a risk's spike takes half of the penalty
@@ -42,8 +42,7 @@ class Charges:
         level = np.where((limits.kinds == MEAN) & np.isfinite(limits.thresholds), limits.thresholds, 0)
         summed = (limits.kinds == SUM) | (limits.kinds == MEAN)
         dense = limits.signs * np.where(summed, costs, progress.after - before) - level
-        peaks = limits.kinds == np.where(limits.signs > 0, MAX, MIN)
-        dense += LINGERING * peaks * np.maximum(limits.signs * costs - limits.thresholds, 0)
+        dense += LINGERING * limits.peaks * np.maximum(limits.signs * costs - limits.thresholds, 0)
         spikes = (1.0 * limits.broken(progress.after) - limits.broken(before))[..., limits.risky]
         return np.concatenate([signals[..., :1], dense, spikes], axis=2)
 

@@ -142,7 +142,8 @@ class Controller:
         excess = float(np.max((mean.costs - limits.ceilings) / unit))
         member = replace(snapshot(), round=self.dual.round, trained_return=mean.reward, trained_excess=excess)
         member = member.having_seen(self._named(numbers.max(0)))
-        share = self.dual.update(self._excess_over_aim(mean.costs, unit, len(episodes)))  # steps 6 to 8
+        shown = self._excess_over_aim(mean.costs, unit, len(episodes), steps / total_steps)
+        share = self.dual.update(shown)  # steps 6 to 8
         self.members.add(member, share)  # step 10
         self.members.offer(member, float(np.max(np.sqrt(self.scales.recent.variance / len(episodes)) / unit)))
         self.mean_costs += share * (mean.costs - self.mean_costs)
@@ -155,17 +156,21 @@ class Controller:
         self.temperature.anneal(steps / total_steps, self.scales.shaped_reward(self.prices[: len(limits)]))
         return log.round_values(mean, self.names, limits, self.multipliers, self.temperature)
 
-    def _excess_over_aim(self, scores: np.ndarray, unit: np.ndarray, episodes: int) -> np.ndarray:
+    def _excess_over_aim(
+        self, scores: np.ndarray, unit: np.ndarray, episodes: int, progress: float
+    ) -> np.ndarray:
         """What the duals are shown: raw under the paper's schedule, and otherwise from -1 to 1."""
         behind = self.schedule.episodes_behind_output(self.dual.round)
-        room = margin.margin(self.settings, self.limits, unit, self.scales.recent.variance, behind)
+        variance, pace = self.scales.recent.variance, self.schedule.pace
+        room = margin.margin(self.settings, self.limits, unit, variance, behind)
         limited = np.isfinite(self.limits.ceilings)
         excess = np.where(limited, scores - self.limits.ceilings + room, 0.0)
         if self.settings.schedule == "paper":
             return excess
         debt = margin.debt(self.mean_costs - scores + excess, unit) * limited * (self.dual.round > 1)
+        excess += limited * margin.retreat(self.settings, self.limits, unit, variance, progress, pace)
         felt = (excess + self.settings.output_gain * debt) / unit
-        self._excess = margin.smoothed(self._excess, felt, episodes, self.schedule.pace)
+        self._excess = margin.smoothed(self._excess, felt, episodes, pace)
         self.temperature.note_excess(shown := np.clip(self._excess, -1, 1))
         return shown
 

@@ -38,10 +38,16 @@ class Watch(BaseCallback):
 
 
 def test_ppo_reaches_an_optimum_that_needs_a_random_policy():
-    callback = ARCPOCallback()
-    PPO("MlpPolicy", many(), n_steps=64, batch_size=128, n_epochs=5, **SEEDED).learn(50_000, callback)
-    _, first, second = 10 * np.bincount(callback.output_policy.predict(np.ones((200_000, 1)))[0]) / 200_000
-    assert first <= 3 and second <= 4 and first + second / 2 > 0.85 * 5  # the margin costs the rest
+    returns = []
+    for seed in range(3):
+        callback = ARCPOCallback()
+        PPO("MlpPolicy", many(), n_steps=64, batch_size=128, n_epochs=5, seed=seed).learn(50_000, callback)
+        _, first, second = (
+            10 * np.bincount(callback.output_policy.predict(np.ones((200_000, 1)))[0]) / 200_000
+        )
+        assert first <= 3 and second <= 4
+        returns.append(first + second / 2)
+    assert np.mean(returns) > 0.85 * 5  # the margin costs the rest
 
 
 @pytest.mark.parametrize(

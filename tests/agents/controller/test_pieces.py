@@ -35,6 +35,21 @@ def test_the_margin_follows_the_noise_up_to_a_tenth_of_the_limit():
     assert margin.margin(DualSettings(margin=0.2), Limits([100]), 100 * ONE, ONE, 32) == 20
 
 
+def test_the_aim_retreats_late_for_a_sum_and_early_for_a_peak():
+    limits, unit = Limits([100, Limit(100, of="max"), Limit(at_least=100, of="max"), 0]), np.full(4, 100)
+
+    def room(progress, variance, pace=0.01, **settings):
+        return margin.retreat(
+            DualSettings(**settings), limits, unit, np.full(4, variance), progress, pace
+        ).tolist()
+
+    assert room(0.1, 1000) == [0, 40, 0, 0]
+    assert room(0.7, 1000) == [0, 0, 0, 0]
+    assert room(0.85, 1000) == [4, 4, 4, 0]
+    assert room(0.85, 1e9) == [15, 15, 15, 0]
+    assert room(0.85, 0) == room(0.85, 1000, pace=0.001) == room(0.1, 1000, margin=0.1) == [0, 0, 0, 0]
+
+
 def test_only_an_output_over_the_aim_is_a_debt():
     assert margin.debt(np.array([-1, 2, 50]), np.full(3, 100)).tolist() == [0, 2, 10]
 
