@@ -45,6 +45,9 @@ class SafeAcrobotVectorEnv(VectorEnv):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": layout.RENDER_FPS}
     cost_names = layout.COST_NAMES
+    # Gymnasium 1.1 closes an env even if its arguments were refused.
+    _pool: ThreadPoolExecutor | None = None
+    _renderer: "Renderer | None" = None
 
     def __init__(
         self,
@@ -74,14 +77,12 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self._streams = self.np_random.integers(2**64, size=(num_envs, 4), dtype=np.uint64) | np.uint64(1)
         self._ready = self._waiting = False
         self._shown = np.zeros((num_envs if render_mode else 0, 4))  # torque, return and two costs
-        self._renderer: Renderer | None = None
         threads = max(1, min(num_threads or os.cpu_count() or 1, self.num_envs // ENVS_PER_THREAD))
         share = LANES * -(-self.num_envs // (LANES * threads))
         self._shares = [
             (first, min(first + share, self.num_envs), self.task.workspace())
             for first in range(0, self.num_envs, share)
         ]
-        self._pool: ThreadPoolExecutor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_pool": None, "_renderer": None}

@@ -157,7 +157,8 @@ class VelocityVectorEnv(VectorEnv):
         return tuple(map(self._draw, range(self.num_envs)))
 
     def close_extras(self, **_: Any) -> None:
-        self._robot.close()
+        if hasattr(self, "_robot"):  # Gymnasium 1.1 closes an env even if its arguments were refused
+            self._robot.close()
 
 
 def _masked(values: dict[str, np.ndarray], present: np.ndarray) -> dict[str, Any]:

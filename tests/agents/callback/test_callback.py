@@ -1,3 +1,5 @@
+import inspect
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -57,6 +59,8 @@ def test_ppo_reaches_an_optimum_that_needs_a_random_policy():
     + [(a, OFF) for a in (DQN, SAC, TD3, DDPG, TQC)],
 )
 def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, arguments):
+    if arguments.keys() - inspect.signature(algorithm).parameters.keys():
+        pytest.skip("this SB3 has no n-step returns")
     env = steady(actions=spaces.Discrete(3) if algorithm in (DQN, MaskablePPO) else spaces.Box(-1, 1, (1,)))
     model, callback = (
         algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", env, **arguments),
