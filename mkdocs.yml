@@ -8,6 +8,7 @@ nav:
   - Runs and settings: runs.md
   - The Acrobots: environments.md
   - The velocity tasks: velocity.md
+  - The navigation tasks: navigation.md
   - The algorithm: algorithm.md
   - The exact solvers: exact.md
   - Experiments: experiments.md

@@ -11,9 +11,11 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import gymnasium as gym
+import navigation_peer
 import numpy as np
 import onnxruntime
 import tables
@@ -32,6 +34,7 @@ from safe_acrobot.scripts.trainee import Trainee
 
 Timer = Callable[[], float]  # seconds for each step
 ROBOTS = 16
+PEER_PYTHON = Path(os.environ.get("PEER_PYTHON", tables.DOCS.parent / ".venv-peer" / "bin" / "python"))
 TRPO_ENVS = 8  # stock TRPO is several times slower with one
 
 
@@ -119,6 +122,26 @@ def robot_training(robot: str) -> tuple[Timer, Timer]:
     return timed(lambda: agent.learn(256 * ROBOTS, reset_num_timesteps=False), 256 * ROBOTS), robots(robot)
 
 
+def navigation(task: str) -> tuple[Timer, Timer]:
+    """Both drive about at random. The peer runs in a process of its own, while this one waits."""
+    steps = navigation_peer.STEPS * ROBOTS
+    envs = gym.make_vec(f"Safe{task}-v0", ROBOTS)
+    envs.reset(seed=0)
+    rng = np.random.default_rng(0)
+    peer = subprocess.Popen([PEER_PYTHON, navigation_peer.__file__, task], stdin=PIPE, stdout=PIPE, text=True)
+
+    def peer_seconds() -> float:
+        assert peer.stdout is not None
+        print(file=peer.stdin, flush=True)
+        return float(peer.stdout.readline())
+
+    assert peer.stdout is not None
+    peer.stdout.readline()  # its first reset takes seconds, and is not timed
+    return timed(
+        lambda: [envs.step(batch) for batch in navigation_peer.actions(rng, ROBOTS)], steps
+    ), peer_seconds
+
+
 def one_action() -> tuple[Timer, Timer]:
     model = PPO("MlpPolicy", env := gym.make("SafeHopperVelocity-v0"), n_steps=64, seed=0)
     model.learn(64, duals := ARCPOCallback())
@@ -180,6 +203,9 @@ for each in "Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant":
     )
     CASES[f"{each}: two threads / one"] = partial(robots_against, each, {"num_threads": 2}, {}), 7
     CASES[f"{each}: training / batch"] = partial(robot_training, each), 5
+for each in "PointGoal1", "PointGoal2", "CarGoal1", "CarGoal2", "PointCircle1", "CarCircle1":
+    if PEER_PYTHON.exists():
+        CASES[f"{each}: batch / Safety-Gymnasium"] = partial(navigation, each), 9
 
 
 def compare(name: str) -> dict[str, Any]:
@@ -196,6 +222,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="?", default="", help="run the cases whose name holds this")
     only = parser.parse_args().only
+    if not PEER_PYTHON.exists():
+        print("Skipping the navigation tasks, whose peer is absent. To install it: make peer")
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"

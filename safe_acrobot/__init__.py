@@ -1,4 +1,4 @@
-"""A constrained Acrobot and the velocity tasks, for Gymnasium. Importing this package registers them."""
+"""A constrained Acrobot, and velocity and navigation tasks. Importing this registers them with Gymnasium."""
 
 import pkgutil
 
@@ -25,3 +25,13 @@ for _robot in "Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant":
         max_episode_steps=1000,
         kwargs={"robot": _robot},
     )
+
+for _robot in "Point", "Car":
+    for _task, _steps in [("Goal1", 1000), ("Goal2", 1000), ("Circle1", 500)]:
+        gymnasium.register(
+            f"Safe{_robot}{_task}-v0",
+            entry_point="safe_acrobot.navigation.env:NavigationEnv",
+            vector_entry_point="safe_acrobot.navigation.vector_env:NavigationVectorEnv",
+            max_episode_steps=_steps,
+            kwargs={"robot": _robot, "task": _task},
+        )

@@ -1,18 +1,11 @@
 """Draws the links, the target line, the torque and each cost against its budget."""
 
 import math
-import os
 
-import gymnasium as gym
 import numpy as np
 
 from safe_acrobot.task import COST_NAMES, RENDER_FPS, Task
-
-os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
-try:
-    import pygame
-except ImportError as error:
-    raise gym.error.DependencyNotInstalled("rendering needs pygame-ce: pip install pygame-ce") from error
+from safe_acrobot.window import Window, pygame
 
 WIDTH, HEIGHT = 400, 480
 ZOOM = 2  # drawn large and scaled down, which smooths the edges
@@ -27,11 +20,7 @@ class Renderer:
         pygame.font.init()
         self.task, self.font = task, pygame.font.Font(None, 20 * ZOOM)
         self.canvas = pygame.Surface((WIDTH * ZOOM, HEIGHT * ZOOM))
-        self.window = None
-        if mode == "human":
-            pygame.display.init()
-            pygame.display.set_caption("safe-acrobot")
-            self.window, self.clock = pygame.display.set_mode((WIDTH, HEIGHT)), pygame.time.Clock()
+        self.window = Window(WIDTH, HEIGHT, RENDER_FPS) if mode == "human" else None
 
     def _text(self, text: str, x: float, y: float, anchor: str = "midleft", colour: str = INK) -> None:
         image = self.font.render(text, True, colour)
@@ -77,15 +66,13 @@ class Renderer:
             self._bar(105, 210 * share, y, RED if spent > limit else BLUE)
             self._text(f"{spent:.0f} / {limit:g}", WIDTH - 8, y, "midright")
 
-        frame = pygame.transform.smoothscale(self.canvas, (WIDTH, HEIGHT))
+        scaled = pygame.transform.smoothscale(self.canvas, (WIDTH, HEIGHT))
+        frame = np.ascontiguousarray(pygame.surfarray.array3d(scaled).swapaxes(0, 1))
         if self.window is None:
-            return np.ascontiguousarray(pygame.surfarray.array3d(frame).swapaxes(0, 1))
-        self.window.blit(frame, (0, 0))
-        pygame.event.pump()
-        pygame.display.flip()
-        self.clock.tick(RENDER_FPS)
+            return frame
+        self.window.show(frame)
         return None
 
     def close(self) -> None:
         if self.window is not None:
-            pygame.display.quit()
+            self.window.close()

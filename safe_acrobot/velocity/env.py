@@ -8,7 +8,7 @@ from gymnasium.envs.mujoco import ant_v4, half_cheetah_v4, hopper_v4, swimmer_v4
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.utils import EzPickle
 
-LIMIT = 25.0
+from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_limit
 
 
 class VelocityEnv(MujocoEnv):
@@ -32,13 +32,11 @@ class VelocityEnv(MujocoEnv):
     fastest_seen = np.inf  # observed velocities are clipped to this
     tracked_body: str | None = None  # its position gives the velocity; None for the first entries of qpos
 
-    def __init__(self, cost_limits: float | Sequence[float] = (LIMIT,), **rendering: Any) -> None:
+    def __init__(self, cost_limits: float | Sequence[float] = (DEFAULT_LIMIT,), **rendering: Any) -> None:
         known = "render_mode", "width", "height", "camera_id", "camera_name"
         if unknown := sorted(rendering.keys() - set(known)):
             raise TypeError(f"unknown argument {unknown[0]!r}; they are cost_limits, {', '.join(known)}")
-        self.cost_limits = np.array(cost_limits, float, ndmin=1)
-        if self.cost_limits.shape != (1,) or np.isnan(self.cost_limits[0]):
-            raise ValueError(f"cost_limits must be one number, for the cost speed; found {cost_limits!r}")
+        self.cost_limits = checked_limit(cost_limits, self.cost_names[0])
         super().__init__(**rendering)
         EzPickle.__init__(self, cost_limits, **rendering)  # type: ignore[arg-type]
 

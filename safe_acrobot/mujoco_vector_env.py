@@ -1,0 +1,181 @@
+"""What the native vector envs of the MuJoCo tasks share: seeding, autoreset, checks and batched infos."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from safe_acrobot import batching
+from safe_acrobot.task import check_options, checked_horizon
+
+MAX_ENVS = 65_536
+DEFAULT_LIMIT = 25.0
+Infos = dict[str, np.ndarray]
+
+
+def checked_limit(cost_limits: float | Sequence[float], cost_name: str) -> np.ndarray:
+    """Return the limit of a task's one cost as an array of shape (1,)."""
+    limits = np.array(cost_limits, float, ndmin=1)
+    if limits.shape != (1,) or np.isnan(limits[0]):
+        raise ValueError(f"cost_limits must be one number, for the cost {cost_name}; found {cost_limits!r}")
+    return limits
+
+
+def checked_actions(actions: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Return one action, or a batch of them, as an array of finite numbers of this shape."""
+    subject = "an action" if len(shape) == 1 else "actions"
+    try:
+        array = np.asarray(actions)
+    except ValueError:
+        raise ValueError(
+            f"{subject} must be numbers of shape {shape}; found rows of unequal length"
+        ) from None
+    if array.shape != shape or array.dtype.kind not in "fiu":
+        raise ValueError(
+            f"{subject} must be numbers of shape {shape}; found {array.dtype} of shape {array.shape}"
+        )
+    if not np.isfinite(array).all():
+        owner = "the env" if len(shape) == 1 else f"env {np.argwhere(~np.isfinite(array))[0, 0]}"
+        raise ValueError(f"{owner} got an action that is not finite: it holds NaN or infinity")
+    return array
+
+
+class MujocoVectorEnv(VectorEnv):
+    """A subclass supplies the physics, through `_start`, `_advance`, `_observe` and `_draw`.
+
+    :param num_envs: The size of the batch, up to 65,536.
+    :param max_episode_steps: Episodes are truncated after this many steps. None or -1 for no time limit.
+    :param autoreset_mode: Any of Gymnasium's three.
+    :param num_threads: The threads that step the batch, or None for one on each core. Results do not
+        depend on it.
+    """
+
+    reset_options: tuple[str, ...] = ("reset_mask",)
+    event_keys: tuple[str, ...] = ()  # keys of `info` that are present only in the steps where they are true
+
+    def __init__(
+        self,
+        num_envs: int,
+        max_episode_steps: int | None,
+        autoreset_mode: AutoresetMode | str,
+        num_threads: int | None,
+    ) -> None:
+        batching.check_sizes(num_envs, MAX_ENVS, num_threads)
+        self.num_envs = int(num_envs)
+        self._horizon = checked_horizon(max_episode_steps) or 2**62
+        self._mode = AutoresetMode(autoreset_mode)
+        self._threads = int(min(num_threads or os.cpu_count() or 1, self.num_envs))
+        self._elapsed = np.zeros(self.num_envs, np.int64)
+        self._ended = np.zeros(self.num_envs, bool)
+        self._streams = self.np_random.spawn(self.num_envs)
+        self._ready = False
+
+    def _describe_as(self, env: Any) -> None:
+        """Take the spaces, the metadata and the limits of a single env."""
+        self.cost_limits = env.cost_limits
+        self.cost_names = env.cost_names
+        self.render_mode = env.render_mode
+        self.metadata = {**env.metadata, "autoreset_mode": self._mode, "partial_reset": True}
+        self.single_observation_space = env.observation_space
+        self.single_action_space = env.action_space
+        self.observation_space = batch_space(env.observation_space, self.num_envs)
+        self.action_space = batch_space(env.action_space, self.num_envs)
+
+    def _start(self, envs: np.ndarray, options: dict[str, Any]) -> None:
+        """Begin an episode in the envs with these indices, each drawing from its own of `_streams`."""
+        raise NotImplementedError
+
+    def _advance(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, Infos]:
+        """Step every env. Return the rewards, which envs terminated, and an array for each key of `info`."""
+        raise NotImplementedError
+
+    def _observe(self) -> np.ndarray:
+        """Return a new array of observations."""
+        raise NotImplementedError
+
+    def _draw(self, env: int) -> Any:
+        """Render one env."""
+        raise NotImplementedError
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the coming steps depend on. `ARCPO` saves it in order to resume exactly."""
+        return {
+            "elapsed": self._elapsed.copy(),
+            "ended": self._ended.copy(),
+            "streams": [stream.bit_generator.state for stream in self._streams],
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Continue from a `state_dict` of a batch of the same task and size."""
+        self._elapsed[:] = saved["elapsed"]
+        self._ended[:] = saved["ended"]
+        for stream, state in zip(self._streams, saved["streams"], strict=True):
+            stream.bit_generator.state = state
+        self._ready = True
+
+    def _restart(self, mask: np.ndarray, options: dict[str, Any]) -> None:
+        self._start(np.flatnonzero(mask), options)
+        self._elapsed[mask] = 0
+        self._ended[mask] = False
+
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        options = check_options(options, *self.reset_options)
+        mask = batching.reset_mask(options, self.num_envs).copy()
+        for env, env_seed in batching.seeds_of(seed, mask).items():
+            self._streams[env] = np.random.default_rng(env_seed)
+        self._restart(mask, options)
+        self._ready = True
+        return self._observe(), {}
+
+    def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        if not self._ready:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        resetting = self._ended.copy()
+        any_resetting = resetting.any()
+        if any_resetting and self._mode == AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(batching.RESET_FIRST)
+        rewards, terminated, values = self._advance(checked_actions(actions, self.action_space.shape or ()))
+        self._elapsed += 1
+        truncated = self._elapsed >= self._horizon
+        if any_resetting:  # under NEXT_STEP, these envs spend the step on their reset
+            self._restart(resetting, {})
+            rewards[resetting] = 0
+            terminated[resetting] = False
+            truncated[resetting] = False
+        ended = terminated | truncated
+        self._ended = ended.copy()
+
+        if self._mode == AutoresetMode.SAME_STEP and ended.any():
+            infos = self._batched_infos(values, ~ended)
+            infos |= {"final_obs": self._observe(), "_final_obs": ended}
+            infos |= {"final_info": self._batched_infos(values, ended), "_final_info": ended.copy()}
+            self._restart(ended, {})
+        else:
+            infos = self._batched_infos(values, ~resetting)
+        if self.render_mode == "human":
+            self._draw(0)
+        return self._observe(), rewards, terminated, truncated, infos
+
+    def _batched_infos(self, values: Infos, present: np.ndarray) -> dict[str, Any]:
+        """Lay out the values of the envs that are `present` as Gymnasium does, with a mask for each key."""
+        infos = {}
+        for key, value in values.items():
+            mask = present & value if key in self.event_keys else present.copy()
+            if key not in self.event_keys or mask.any():
+                infos[key] = value * mask
+                infos[f"_{key}"] = mask
+        return infos
+
+    def render(self) -> Any:
+        """A frame for each env, or in "human" mode a window on the first."""
+        if self.render_mode is None:
+            return None
+        if self.render_mode == "human":
+            return self._draw(0)
+        return tuple(self._draw(env) for env in range(self.num_envs))
