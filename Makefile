@@ -9,7 +9,7 @@ PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench suite exact returns velocity paper figures docs
+.PHONY: train test oldest lint bench peer suite suite-released exact returns velocity paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -34,8 +34,18 @@ oldest:
 bench: $(VENV)/.extra-bench $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
+# Safety-Gymnasium, which `make bench` compares the navigation tasks with. It needs Python 3.10.
+peer:
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-peer" --channel conda-forge python=3.10 pip
+	.venv-peer/bin/python -m pip install --quiet safety-gymnasium==1.0.0
+
 suite: $(LINKED)
-	$(BIN)/python benchmarks/suite.py $(ARGS)
+	cd benchmarks && $(abspath $(BIN))/python -m suite $(ARGS)
+
+# The suite's baseline: the defaults of commit e48ce7f. Name its variants in ARGS.
+suite-released: $(LINKED)
+	$(PIP) --no-deps --upgrade --target build/e48ce7f "git+file://$(CURDIR)@e48ce7f"
+	cd benchmarks && PYTHONPATH="$(CURDIR)/build/e48ce7f" $(abspath $(BIN))/python -m suite $(or $(ARGS),e48ce7f)
 
 exact: $(LINKED)
 	$(BIN)/python benchmarks/exact_speed.py
@@ -62,10 +72,11 @@ paper: $(LINKED)
 	$(BIN)/python benchmarks/paper_collect.py $(addprefix runs/,$(PAPER))
 	$(MAKE) figures
 
-figures: $(LINKED)
+figures: $(VENV)/.extra-mujoco
 	$(BIN)/python benchmarks/paper.py
 	$(BIN)/python benchmarks/exact_rates.py --redraw
 	$(BIN)/python benchmarks/velocity.py
+	$(BIN)/python benchmarks/navigation_picture.py
 	$(BIN)/python benchmarks/manual.py
 
 docs: $(VENV)/.extra-docs

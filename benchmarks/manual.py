@@ -8,9 +8,9 @@ import exact_rates
 import exact_speed
 import paper
 import presets
-import suite
 import tables
 import velocity
+from suite import summary as suite
 
 from safe_acrobot.scripts.comparison import as_text
 
@@ -20,8 +20,7 @@ def columns(name: str, *kept: str) -> str:
 
 
 DERIVED: dict[str, Callable[[], str]] = {
-    "suite": suite.summary,
-    "suite-tasks": lambda: suite.by_task(suite.TUNED_ON | suite.HELD_OUT | suite.KINDS),
+    "suite": suite.main_table,
     "velocity": velocity.summary,
     "exact-speed": exact_speed.summary,
     "convex": convex.summary,

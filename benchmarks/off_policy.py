@@ -3,14 +3,25 @@
 import argparse
 import warnings
 
+import gymnasium as gym
 import numpy as np
 import tables
 import torch
 from stable_baselines3 import DQN, SAC
-from suite_tasks import TASKS, pendulum
+from stable_baselines3.common.vec_env import DummyVecEnv
 from tabular_problems import published
 
 from safe_acrobot.agents import ARCPOCallback, certify, evaluate
+from safe_acrobot.wrappers import AddCost
+
+
+def pendulum() -> gym.Env:
+    """The cost is the squared torque."""
+    return AddCost(gym.make("Pendulum-v1"), lambda obs, action, next_obs, info: float(action[0]) ** 2)
+
+
+# Each task's env, its limit, and the episodes of its test.
+TASKS = {"Pendulum": (pendulum, 50, 300), "Tabular": (published().to_gymnasium, 0, 5000)}
 
 
 def sac(seed: int) -> tuple[SAC, str, int]:
@@ -57,10 +68,10 @@ if __name__ == "__main__":
     for make in dqn, sac:
         for seed, limited in [*((seed, True) for seed in seeds), (seeds[0], False)]:
             model, name, steps = make(seed)
-            task = TASKS[name]
-            callback = ARCPOCallback(task.limits if limited else [np.inf])
+            make_env, limit, episodes = TASKS[name]
+            callback = ARCPOCallback(limit if limited else np.inf)
             model.learn(steps, callback)
-            test = callback.output_policy, task.make(envs=64), task.episodes, task.limits, seed
+            test = callback.output_policy, DummyVecEnv([make_env] * 64), episodes, limit, seed
             report = certify(*test)[1] if limited else evaluate(*test)
             row = {"algorithm": type(model).__name__, "task": name, "limited": limited, "seed": seed}
             row |= {

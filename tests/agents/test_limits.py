@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3 import DQN, PPO
-from suite_tasks import KINDS
+from suite.tasks import TASKS
 from toys import Always, Scripted, many, paid
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback, Limit, certify, evaluate, load_policy
@@ -75,9 +75,9 @@ def test_each_kind_is_measured_on_signed_costs():
     assert [own.met for own in report.limits.values()] == [True, True, False, True, True]
 
 
-@pytest.mark.parametrize("kind", ["max", "last"])
+@pytest.mark.parametrize("kind", ["Peak", "Final value"])
 def test_the_agent_comes_close_to_a_known_optimum(kind):
-    task = KINDS[kind]
-    policy = ARCPO("MlpPolicy", task.make(envs=16), task.limits, seed=0).learn(80_000).output_policy
-    report = certify(policy, task.make(envs=32), 400, seed=0)[1]
-    assert report.feasible and report.mean_return > 0.85 * task.optimum()
+    task = TASKS[kind]
+    policy = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(80_000).output_policy
+    report = certify(policy, task.make(32), 400, seed=0)[1]
+    assert report.feasible and report.mean_return > 0.85 * task.optimum

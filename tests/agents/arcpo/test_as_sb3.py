@@ -6,7 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
-from suite_tasks import TASKS
+from suite.tasks import TASKS
 from toys import Scripted, many, paid
 
 from safe_acrobot.agents import ARCPO, certify, evaluate
@@ -59,6 +59,6 @@ def test_only_long_episodes_that_never_terminate_get_a_long_horizon():
 
 def test_costs_of_mixed_size_do_not_freeze_the_policy():
     task = TASKS["Mixed sizes"]
-    agent = ARCPO("MlpPolicy", task.make(envs=16), task.limits, seed=0).learn(100_000)
-    report = certify(agent.output_policy, task.make(envs=32), 500, seed=0)[1]
+    agent = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(100_000)
+    report = certify(agent.output_policy, task.make(32), 500, seed=0)[1]
     assert report.feasible and report.mean_return > 8.5

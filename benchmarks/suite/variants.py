@@ -1,0 +1,91 @@
+"""What the suite compares: the defaults, the baselines, and the defaults with one rule turned off."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import tables
+
+from suite import released
+from suite.run import Run
+from suite.summary import KEYS
+from suite.tasks import TASKS
+
+LAGRANGIAN_RATES = 0.01, 0.035, 0.1
+PENALTY_GRID = np.sqrt(2) ** (np.arange(8) - 3.5)  # times the task's own `penalty`
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One way to train and select.
+
+    :param settings: Keywords for `ARCPO` or the callback.
+    :param patches: For a rule that has no keyword: the dotted name of each thing to replace, and its value.
+    :param algorithms: Those that it makes a difference to.
+    :param tasks: Those that it makes a difference to.
+    :param train: A baseline's own training, in place of the package's.
+    """
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    patches: dict[str, Any] = field(default_factory=dict)
+    algorithms: Sequence[str] = ("ARCPO", "PPO")
+    tasks: Sequence[str] = tuple(TASKS)
+    train: Callable[[Run], Any] | None = None
+
+    def applies_to(self, algorithm: str, task: str) -> bool:
+        return algorithm in self.algorithms and task in self.tasks
+
+    @contextlib.contextmanager
+    def patched(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for name, value in self.patches.items():
+                stack.enter_context(mock.patch(f"safe_acrobot.agents.{name}", value))
+            yield
+
+
+def _lagrangian(rate: float) -> Variant:
+    sums = [
+        name for name, task in TASKS.items() if all(own.of == "sum" and not own.risk for own in task.limits)
+    ]
+    return Variant(algorithms=["PPO"], tasks=sums, train=lambda run: run.train_lagrangian(rate))
+
+
+def _fixed_penalty(factor: float) -> Variant:
+    one_cost = [name for name, task in TASKS.items() if task.penalty]
+    return Variant(
+        algorithms=["PPO"],
+        tasks=one_cost,
+        train=lambda run: run.train_fixed_penalty(factor * (run.task.penalty or 0)),
+    )
+
+
+VARIANTS = {"defaults": Variant()}
+VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}
+VARIANTS |= {f"penalty-{place}": _fixed_penalty(factor) for place, factor in enumerate(PENALTY_GRID, 1)}
+VARIANTS |= {name: Variant(**fields) for name, fields in released.VARIANTS.items()}
+
+
+def run_variant(name: str, algorithm: str, task: str, seed: int) -> None:
+    """Make one run, and record its row."""
+    variant = VARIANTS[name]
+    if name in released.VARIANTS:
+        released.check_installed()
+    run = Run(TASKS[task], seed, rescale=algorithm == "ARCPO")
+    with variant.patched():
+        if variant.train is not None:
+            policy = variant.train(run)
+        elif algorithm == "ARCPO":
+            policy = run.train_arcpo(**variant.settings)
+        else:
+            policy = run.train_ppo(**variant.settings)
+        score = run.score(policy)
+    key = dict(zip(KEYS, (name, algorithm, task, seed), strict=True))
+    tables.record("suite", key | score, KEYS)
+    if name == "defaults":
+        curves = [" ".join(f"{value:.3g}" for value in column) for column in run.curves().T]
+        tables.record(
+            "suite-curves", key | dict(zip(("steps", "returns", "violations"), curves, strict=True)), KEYS
+        )
