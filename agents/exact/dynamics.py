@@ -9,6 +9,21 @@ from safe_acrobot.agents.exact.problem import TabularCMDP
 
 TINY = 260  # states: so few that SciPy's sparse bookkeeping would take longer than dense arithmetic
 NEXT_TO_NOTHING = 1e-7  # of the most that a cost could add up to: the size of a limit of 0
+HUGE = 1e5  # a gap of this ratio between the sizes in a table separates the huge from the ordinary
+
+
+def ordinary_size(table: np.ndarray, at_least: float = 0.0) -> float:
+    """The largest magnitude below the table's first huge gap, or simply the largest if it has no such gap.
+
+    :param at_least: A size that is known to be ordinary, such as that of the limit on this cost.
+    """
+    sizes = np.abs(table[table != 0])
+    if sizes.max(initial=0) <= HUGE * max(sizes.min(initial=np.inf), at_least):
+        return float(sizes.max(initial=0))
+    least = max(at_least, float(np.quantile(sizes, 0.1, method="lower")))  # a few tiny entries set no scale
+    sizes = np.unique(np.append(sizes[sizes > least], least))
+    gaps = np.flatnonzero(sizes[1:] > HUGE * sizes[:-1])
+    return float(sizes[gaps[0]] if len(gaps) else sizes.max(initial=0))
 
 
 class Dynamics:
@@ -32,7 +47,7 @@ class Dynamics:
         self._experience, self.first_actions = Experience(), self.rewards.argmax(0)
         self.endings = problem.endings
         self.horizon = 1 / (1 - self.gamma) if self.endings is None else self._undiscounted(self.endings)
-        most = np.abs(self._flat_costs).max(1, initial=0) * self.horizon
+        most = self.horizon * np.array(list(map(ordinary_size, self.costs, np.abs(self.limits))))
         self.sizes = np.abs(self.limits) + NEXT_TO_NOTHING * most  # what each limit is met relative to
         self.sizes[self.sizes == 0] = 1.0
 

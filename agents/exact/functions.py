@@ -10,6 +10,7 @@ Function = Callable[[np.ndarray], Any]
 ROUNDING = 4e-16
 FIRST_STEP, SHRINK, TRIES = 1e-5, 20, 5  # of a difference, as a share of its variable's reach
 CENTRED, ONE_SIDED = np.array([0, -0.5, 0, 0.5, 0]), np.array([-1.5, 2, -0.5, 0, 0])
+PROBES = -1e-2, -1e-4, 1e-4, 1e-2  # fractions of a variable's reach
 WALL = 100  # times the objective's size: a move that adds this much is beyond its variable's scale
 
 
@@ -118,19 +119,57 @@ class Functions:
         self, x: np.ndarray, values: np.ndarray, i: int, step: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Slopes along one axis, their doubts, and the step if it was to one side only."""
-        step, axis = min(step, (self.high[i] - self.low[i]) / 8), 1.0 * (np.arange(len(x)) == i)
+        step = min(step, (self.high[i] - self.low[i]) / 8)
         best = 0 * values, np.full(len(values), np.inf if step else 0.0), 0.0
-        for _ in range(TRIES * bool(step)):
-            side = 1 if x[i] - 2 * step < self.low[i] else -1 if x[i] + 2 * step > self.high[i] else 0
-            offsets = side * np.arange(5) if side else np.arange(-2, 3)
-            seen = np.array([self.at(x + k * step * axis) if k else values for k in offsets])
+        if not step:
+            return best
+        first_step = step
+        falls = np.zeros(len(values), bool)  # which functions are known to be lower somewhere along the axis
+        flat = falls.copy()
+        for attempt in range(TRIES):
+            seen, side = self._stencil(x, values, i, step)
             if np.isfinite(seen).all():
-                slopes = (side * ONE_SIDED if side else CENTRED) @ (seen - values) / step
-                noise = ROUNDING * (np.abs(seen).max(0) + np.abs(slopes * x[i])) / step
-                bend = np.abs(np.diff(seen, 3, axis=0)).max(0) / step
-                better = bend + noise < best[1]
-                best = np.where(better, slopes, best[0]), np.minimum(bend + noise, best[1]), side * step
+                slopes, noise, bend = _slopes(seen, values, x[i], side, step)
+                falls |= seen.min(0) < values
+                flat = np.ptp(seen, axis=0) == 0 if attempt == 0 else flat
+                better = (bend + noise < best[1]) & ~(falls & (np.ptp(seen, axis=0) == 0))
+                best = np.where(better, slopes, best[0]), np.where(better, bend + noise, best[1]), side * step
                 if (best[1] <= SHRINK * noise).all():
                     break
             step /= SHRINK
+
+        # A convex function that is flat at x is nowhere lower. If it is, the flatness was rounding, as in float32.
+        step = min(first_step / FIRST_STEP / 8, (self.high[i] - self.low[i]) / 8)
+        while flat.any() and step > first_step:
+            seen, side = self._stencil(x, values, i, step)
+            if np.isfinite(seen).all():
+                flat &= seen.min(0) < values
+                slopes, noise, bend = _slopes(seen, values, x[i], side, step)
+                better = flat & ((bend + noise < best[1]) | ~falls)
+                best = np.where(better, slopes, best[0]), np.where(better, bend + noise, best[1]), best[2]
+                falls |= flat
+            step /= SHRINK
         return best
+
+    def _stencil(self, x: np.ndarray, values: np.ndarray, i: int, step: float) -> tuple[np.ndarray, int]:
+        """The values at five points along axis i, and the side of `x` that they lie on: 0 for both."""
+        side = 1 if x[i] - 2 * step < self.low[i] else -1 if x[i] + 2 * step > self.high[i] else 0
+        offsets = side * np.arange(5) if side else np.arange(-2, 3)
+        axis = np.arange(len(x)) == i
+        return np.array([self.at(x + k * step * axis) if k else values for k in offsets]), side
+
+    def lowest_nearby(self, x: np.ndarray, reach: np.ndarray, slack: np.ndarray) -> float:
+        """The least objective at some points close to `x` where no constraint is over its `slack`. It uses no slope."""
+        moves = [fraction * axis for fraction in PROBES for axis in np.diag(reach)]
+        values = np.array([self.at(self.inside(x + move)) for move in moves])
+        return float(values[(values[:, 1:] <= slack).all(1), 0].min(initial=np.inf))
+
+
+def _slopes(
+    seen: np.ndarray, values: np.ndarray, position: float, side: int, step: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a stencil: each function's slope, and how far rounding and bending may put it out."""
+    slopes = (side * ONE_SIDED if side else CENTRED) @ (seen - values) / step
+    noise = ROUNDING * (np.abs(seen).max(0) + np.abs(slopes * position)) / step
+    bend = np.abs(np.diff(seen, 3, axis=0)).max(0) / step
+    return slopes, noise, bend

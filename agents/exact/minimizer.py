@@ -100,8 +100,11 @@ def minimize(
         status, epsilon = search.run(), epsilon or (LOOSEST if alone else None)
         kept = alone or (settled and search.accepts(functions.at(arco.x), epsilon))
         values = functions.at(x := arco.x if kept else search.centre.x)
+        # The floor rests on slopes. A point below it shows that they were wrong, as a given gradient can be.
+        lowest = functions.lowest_nearby(x, search.reach, np.zeros(len(values) - 1))
+        refuted = lowest < search.floor - max(epsilon or 0, search.tolerances[0])
     if status in ("optimal", "unsolved"):
-        status = "optimal" if search.accepts(values, epsilon) else "unsolved"
+        status = "optimal" if search.accepts(values, epsilon) and not refuted else "unsolved"
     points, weights = arco.output() if kept or settled else (x[None], np.ones(1))
     return MinimizeResult(
         *(x, float(values[0]), values[1:], float(np.maximum(values[1:], 0).sum())),

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safe_acrobot.agents.exact.dynamics import Dynamics
+from safe_acrobot.agents.exact.dynamics import Dynamics, ordinary_size
 from safe_acrobot.agents.exact.greedy import Greedy
 from safe_acrobot.agents.exact.problem import TabularCMDP
 
 RELATIVE = 1e-6  # with no epsilon: the gap as a share of the rewards, and a violation as a share of its limit
 EVALUATION = 1e-9  # of what a policy spends and gets back: the rounding in a sum of costs of both signs
+MOST_ROUNDING = 1e-4  # of an ordinary return: rounding that is larger excuses no gap
 Progress = Callable[[int, float, float], None]
 
 
@@ -46,6 +47,7 @@ class Proof:
         self.ceiling, self.multipliers = np.inf, np.zeros(len(dynamics.limits))
         self.history: list[tuple[int, float, float]] = []
         self.greedy, self._rounding = Greedy(dynamics), 0.0
+        self._most_rounding = MOST_ROUNDING * ordinary_size(dynamics.rewards) * dynamics.horizon
         self.holds = False  # whether the latest solution is as good as was asked
 
     def bound(self, multipliers: np.ndarray, tolerance: float, to_beat: float = np.inf) -> None:
@@ -57,7 +59,7 @@ class Proof:
 
     def allowed_gap(self, earnings: float) -> float:
         """`earnings` is the policy's discounted sum of |reward|."""
-        return self.epsilon or RELATIVE * earnings + 4 * self._rounding
+        return self.epsilon or RELATIVE * earnings + min(4 * self._rounding, self._most_rounding)
 
     def errors(self, value: float, costs: np.ndarray) -> tuple[float, float]:
         """The gap and the violation."""

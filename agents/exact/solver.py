@@ -7,14 +7,15 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from safe_acrobot.agents.exact import columns
-from safe_acrobot.agents.exact.dynamics import Dynamics
+from safe_acrobot.agents.exact.dynamics import HUGE, Dynamics, ordinary_size
 from safe_acrobot.agents.exact.endings import Endless
 from safe_acrobot.agents.exact.feasibility import InfeasibleError, slater_margin
+from safe_acrobot.agents.exact.forbidden import restrict
 from safe_acrobot.agents.exact.inner import OPTIMIZERS
 from safe_acrobot.agents.exact.linear_program import linear_program
 from safe_acrobot.agents.exact.problem import TabularCMDP
 from safe_acrobot.agents.exact.rounds import Rounds
-from safe_acrobot.agents.exact.solution import ConvergenceError, Progress, Proof, Solution
+from safe_acrobot.agents.exact.solution import RELATIVE, ConvergenceError, Progress, Proof, Solution
 from safe_acrobot.agents.settings import check_choice, check_positive
 
 MAX_ITERATIONS = {"columns": 5000, "adaptive": 10**5, "pdo": 10**6, "theorem": 10**7}
@@ -63,6 +64,40 @@ def solve(
             )
         epsilon = epsilon or PAPER_EPSILON
 
+    choices = epsilon, method, optimizer, schedule, step_size, max_iterations, progress
+    if (restriction := restrict(problem)) is not None:
+        with contextlib.suppress(InfeasibleError):  # then the forbidden actions are needed
+            try:
+                restricted = _solve(restriction.problem, *choices)
+            except ConvergenceError as error:
+                error.solution = error.solution and restriction.extended(error.solution)
+                raise
+            solution = restriction.extended(restricted)
+            if solution.gap <= max(restricted.gap, epsilon or RELATIVE * abs(solution.value)):
+                return solution
+    try:
+        return _solve(problem, *choices)
+    except ConvergenceError as error:
+        tables = zip([problem.rewards, *problem.costs], [0, *problem.limits], strict=True)
+        if all(np.abs(table).max() <= ordinary_size(table, abs(limit)) for table, limit in tables):
+            raise
+        raise ConvergenceError(
+            f"{error}. Some rewards or costs are over {HUGE:,.0f} times as large as the rest, which then drown in "
+            "rounding: give them a smaller magnitude",
+            error.solution,
+        ) from None
+
+
+def _solve(
+    problem: TabularCMDP,
+    epsilon: float | None,
+    method: str,
+    optimizer: str,
+    schedule: str,
+    step_size: float | None,
+    max_iterations: int | None,
+    progress: Progress | None,
+) -> Solution:
     proof = Proof(problem, Dynamics(problem), epsilon)
     if method == "auto":
         solution = _automatic(proof, max_iterations, progress)
