@@ -57,6 +57,7 @@ class Episodes:
 def _follow(
     signals: np.ndarray,
     ended: np.ndarray,
+    stepped: np.ndarray,
     running: np.ndarray,
     kinds: np.ndarray,
     discount: float,
@@ -67,6 +68,8 @@ def _follow(
     totals, where, count = np.empty((ended.sum(), width + 1)), np.empty(ended.sum(), np.int64), 0
     for t in range(steps):
         for i in range(envs):
+            if not stepped[t, i]:
+                continue
             length = running[i, width]
             weight = 1.0 if length == 0 else running[i, width + 1] * discount
             running[i, 0] += signals[t, i, 0]
@@ -119,13 +122,16 @@ class Tally:
         self.running = self.running[:0]
         self.partial = np.zeros(0, bool) if partial is None else partial.copy()
 
-    def add(self, signals: np.ndarray, ended: np.ndarray, traced: bool = False) -> Progress:
-        """Take the reward and costs (T, N, 1 + K), and which steps ended an episode (T, N)."""
+    def add(
+        self, signals: np.ndarray, ended: np.ndarray, stepped: np.ndarray | None = None, traced: bool = False
+    ) -> Progress:
+        """Take the reward and costs (T, N, 1 + K), which steps ended an episode, and which were real (T, N)."""
         steps, count, width = signals.shape
         if self.running.shape != (count, width + 2):
             self.running = np.zeros((count, width + 2))
-        trail = np.empty((2, steps * traced, count, width - 1))
-        table, envs = _follow(signals, ended, self.running, self.kinds, self.discount, trail)
+        stepped = np.ones_like(ended) if stepped is None else stepped
+        trail = np.zeros((2, steps * traced, count, width - 1))
+        table, envs = _follow(signals, ended, stepped, self.running, self.kinds, self.discount, trail)
         if len(self.partial) and len(envs):
             own, firsts = np.unique(envs, return_index=True)
             whole = np.delete(np.arange(len(envs)), firsts[self.partial[own]])

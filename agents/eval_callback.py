@@ -1,34 +1,56 @@
 """The counterpart of SB3's `EvalCallback` for a run with limits."""
 
+import itertools
 import math
+import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, EventCallback, StopTrainingOnNoModelImprovement
 
 from safe_acrobot.agents.callback.callback import all_callbacks
 from safe_acrobot.agents.constrained import Constrained, charts
 from safe_acrobot.agents.evaluation.arena import Arena
-from safe_acrobot.agents.evaluation.evaluation import check_episodes, tested
-from safe_acrobot.agents.limits import CostLimits
+from safe_acrobot.agents.evaluation.evaluation import check_episodes, setup_of, tested
+from safe_acrobot.agents.evaluation.question import Question
+from safe_acrobot.agents.limits import CostLimits, checked_limits
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.output_policy.blueprint import Blueprint, snapshot
+from safe_acrobot.agents.output_policy.copies import check_snapshot
+from safe_acrobot.agents.output_policy.normalizers import gymnasium_moments, is_last_step, vec_normalizer
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import CONFIDENCE
-from safe_acrobot.agents.storage import PathLike, check_writable
-from safe_acrobot.wrappers.costs import CostKey, PerCost
+from safe_acrobot.agents.storage import PathLike, StorageError, check_writable, load_state, reading
+from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers
 from safe_acrobot.wrappers.lookup import layers
+from safe_acrobot.wrappers.stepper import as_vec_env
 
 BEST_POLICY = "best_policy.safetensors"
+BEST_MODEL = "best_model"  # the model adds its own suffix
 
 
-class ConstrainedEvalCallback(BaseCallback):
-    """Every `eval_freq` calls, evaluates the model; keeps the one of highest return that meets the limits.
+class ConstrainedEvalCallback(EventCallback):
+    """Evaluates the model now and then, and keeps the one of highest return that meets the limits.
 
-    `best_policy` and `best_report` are None until one does. `best_model_save_path` gets `best_model` in the
-    model's own format, and `best_policy.safetensors` for `load_policy`. The limits, `cost_key` and discount
-    default to training's. A new best must pass again on fresh episodes, and those tests share one 5% of error.
+    A new best must pass a second test on fresh episodes, and all of those tests share one 5% chance of error.
+    `best_policy` and `best_report` are None, and `best_mean_reward` is -inf, until a model has passed.
+    `last_report` and `last_mean_reward` are those of the latest evaluation.
+
+    :param eval_env: Where to evaluate. It must not be the training env.
+    :param cost_limits: One for each cost. By default, those of training.
+    :param n_eval_episodes: Of each evaluation.
+    :param eval_freq: Evaluate at every `eval_freq` calls. Each call is one step of all the training envs.
+    :param best_model_save_path: A folder for `best_model`, in the model's own format, and for
+        `best_policy.safetensors`, which `load_policy` reads. A better policy that is already there is kept.
+    :param cost_key: The key of `info` that holds the costs, or several keys. By default, the one of training.
+    :param deterministic: Whether to take the most likely action. Unlike in SB3, actions are sampled by default.
+    :param max_cost: The most that one episode can cost, as in `evaluate`.
+    :param callback_on_new_best: Called when a new best has passed, such as `StopTrainingOnRewardThreshold`.
+    :param callback_after_eval: Called after each evaluation, such as `StopTrainingOnNoModelImprovement`. That
+        one starts to count only once a model has met the limits.
+    :param verbose: With 1, each report is printed.
     """
 
     def __init__(
@@ -42,20 +64,46 @@ class ConstrainedEvalCallback(BaseCallback):
         cost_key: CostKey | None = None,
         deterministic: bool = False,
         max_cost: PerCost | None = None,
+        callback_on_new_best: BaseCallback | None = None,
+        callback_after_eval: BaseCallback | None = None,
         verbose: int = 0,
     ) -> None:
-        super().__init__(verbose)
+        super().__init__(callback_after_eval, verbose)
         check_episodes(n_eval_episodes)
         if eval_freq < 1:
             raise ValueError(f"eval_freq must be at least 1, not {eval_freq}")
-        self.eval_env, self.n_eval_episodes, self.eval_freq = eval_env, n_eval_episodes, eval_freq
-        self.cost_limits, self.cost_key, self.deterministic = cost_limits, cost_key, deterministic
-        self.best_model_save_path, self.max_cost = best_model_save_path, max_cost
-        self._trainer: Constrained | None = None
-        self._confirmations = 0
+        if cost_limits is not None:
+            checked_limits(cost_limits)
+        if max_cost is not None:
+            as_numbers(max_cost, "max_cost")
+        self.eval_env = eval_env
+        self.cost_limits = cost_limits
+        self.n_eval_episodes = n_eval_episodes
+        self.eval_freq = eval_freq
+        self.best_model_save_path = best_model_save_path
+        self.cost_key = cost_key
+        self.deterministic = deterministic
+        self.max_cost = max_cost
+        self.callback_on_new_best = callback_on_new_best
+        if callback_on_new_best is not None:
+            callback_on_new_best.parent = self
         self.best_policy: OutputPolicy | None = None
         self.best_report: Report | None = None
         self.last_report: Report | None = None
+        self.best_mean_reward = -np.inf
+        self.last_mean_reward = -np.inf
+        self._trainer: Constrained | None = None
+        self._confirmations = 0
+        self._return_on_disk: float | None = None  # None until the folder has been looked at
+
+    def _init_callback(self) -> None:
+        if self.callback_on_new_best is not None:
+            self.callback_on_new_best.init_callback(self.model)
+
+    def update_child_locals(self, locals_: dict[str, Any]) -> None:
+        super().update_child_locals(locals_)
+        if self.callback_on_new_best is not None:
+            self.callback_on_new_best.update_locals(locals_)
 
     def _on_training_start(self) -> None:
         training = [*layers(self.model.env)]
@@ -68,53 +116,128 @@ class ConstrainedEvalCallback(BaseCallback):
         self._trainer = next((each for each in trainers if isinstance(each, Constrained)), None)
         if self.best_model_save_path is not None:
             check_writable(Path(self.best_model_save_path, BEST_POLICY))
+        if self._trainer is None:
+            self._question()  # with no limits from anywhere, this fails now and not at the first evaluation
+        super()._on_training_start()
+        if self.callback_on_new_best is not None:
+            self.callback_on_new_best.on_training_start(self.locals, self.globals)
 
-    def _candidate(self) -> tuple[OutputPolicy, Arena]:
+    def _question(self) -> Question:
+        setup = setup_of(self._trainer or self.model)
+        setup = replace(setup, masked=setup.masked if self._trainer else self.locals.get("use_masking"))
+        limits = self.cost_limits
+        if limits is None and self._trainer is not None:
+            limits = setup.limits_by_name()
+        return Question(self.eval_env, setup, limits, self.cost_key, self.max_cost)
+
+    def _candidate(self, question: Question) -> OutputPolicy:
         """The model as it stands, which answers for the worst episodes of its recent training too."""
-        trainer, member = self._trainer, snapshot(self.model)
-        if trainer is not None and trainer.controller is not None:
-            member = member.having_seen(trainer.controller.recent_worst())
-        limits = trainer.cost_limits if trainer and self.cost_limits is None else self.cost_limits
-        key = self.cost_key or (trainer.cost_key if trainer else None)
-        discount = trainer.cost_discount if trainer else 1.0
-        seed = None if self.model.seed is None else self.model.seed + self.n_calls
-        arena = Arena(self.eval_env, None, limits, seed, key, self.max_cost, discount)
-        terms = discount, arena.given, arena.cost_key, self.deterministic
-        return OutputPolicy(Blueprint.of(self.model), [member], [1.0], None, *terms), arena
+        observations = self.locals.get("new_obs")
+        normalizes = observations is None or is_last_step(vec_normalizer(self.model.env), observations)
+        blueprint = Blueprint.of(self.model, normalizes, gymnasium_moments(self.model.env))
+        member = snapshot(self.model, normalizes)
+        if observations is not None:
+            check_snapshot(self.model, blueprint, member, observations)
+        if self._trainer is not None and self._trainer.controller is not None:
+            member = member.having_seen(self._trainer.controller.recent_worst())
+        policy = OutputPolicy(
+            blueprint, [member], [1.0], deterministic=self.deterministic, setup=question.setup
+        )
+        return policy.reloaded()
 
     def _is_best(self, report: Report) -> bool:
-        return report.feasible and report.mean_return > (
-            self.best_report.mean_return if self.best_report else -np.inf
-        )
+        return report.feasible and report.mean_return > self.best_mean_reward
 
-    def _confirm(self, policy: OutputPolicy, arena: Arena) -> None:
+    def _confirm(self, policy: OutputPolicy, arena: Arena) -> bool:
         """Test k may err with a chance of 5% / (k (k + 1)). It has more episodes, to be no harder to pass."""
-        k = self._confirmations = self._confirmations + 1
-        arena.error = (1 - CONFIDENCE) / (k * (k + 1))
+        self._confirmations += 1
+        arena.error = (1 - CONFIDENCE) / (self._confirmations * (self._confirmations + 1))
         policy = tested(
             policy, arena, math.ceil(self.n_eval_episodes * math.log(arena.error, 1 - CONFIDENCE))
         )
-        if self._is_best(cast(Report, policy.report)):
-            self.best_policy, self.best_report = policy, policy.report
-            if self.best_model_save_path is not None:
-                policy.save(Path(self.best_model_save_path, BEST_POLICY))
-                self.model.save(Path(self.best_model_save_path, "best_model"))
+        assert policy.report is not None
+        if not self._is_best(policy.report):
+            return False
+        self.best_policy = policy
+        self.best_report = policy.report
+        self.best_mean_reward = policy.report.mean_return
+        if self.best_model_save_path is not None:
+            self._save(policy, policy.report, Path(self.best_model_save_path))
+        return True
+
+    def _save(self, policy: OutputPolicy, report: Report, folder: Path) -> None:
+        if self._return_on_disk is None:
+            self._return_on_disk = _return_to_beat(folder, report)
+        if report.mean_return > self._return_on_disk:
+            self._return_on_disk = report.mean_return
+            policy.save(folder / BEST_POLICY)
+            self.model.save(folder / BEST_MODEL)
 
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
             return True
-        policy, arena = self._candidate()
+        question = self._question()
+        arena = Arena(
+            as_vec_env(self.eval_env),
+            question,
+            self.model.seed,
+            stream=2 + self.model.num_timesteps + self.n_calls,
+        )
         if self.last_report is None:
-            arena.warn_if_too_few(self.n_eval_episodes)
-        policy = tested(policy, arena, self.n_eval_episodes)
-        report = self.last_report = cast(Report, policy.report)
+            question.warn_if_too_few(self.n_eval_episodes, arena.error)
+        policy = tested(self._candidate(question), arena, self.n_eval_episodes)
+        report = policy.report
+        assert report is not None
+        self.last_report = report
+        self.last_mean_reward = report.mean_return
+        self._log(report)
+
+        keep_training = True
+        if self._is_best(report) and self._confirm(policy, arena) and self.callback_on_new_best is not None:
+            keep_training = self.callback_on_new_best.on_step()
+        if self.best_report is None:
+            for child in all_callbacks(self.callback):
+                if isinstance(child, StopTrainingOnNoModelImprovement):
+                    child.no_improvement_evals = -1  # so that this evaluation brings its count to 0
+        return keep_training and self._on_event()
+
+    def _log(self, report: Report) -> None:
         values = {"eval/mean_reward": report.mean_return, "eval/feasible": float(report.feasible)}
-        for name, own in report.limits.items():
-            values |= {f"eval_cost/{name}": own.estimate, f"eval_bound/{name}": own.bound}
+        for name, limit in report.limits.items():
+            values |= {f"eval_cost/{name}": limit.estimate, f"eval_bound/{name}": limit.bound}
         charts.record(self.logger, values)
         self.logger.dump(self.num_timesteps)
         if self.verbose:
             print(report)
-        if self._is_best(report):
-            self._confirm(policy, arena)
-        return True
+
+
+def _return_to_beat(folder: Path, report: Report) -> float:
+    """The return of a policy in the folder that met the same limits. Any other best there is renamed, not lost."""
+    path = folder / BEST_POLICY
+    try:
+        with reading(path):
+            earlier = Report.restored(load_state(path, "policy")["report"])
+    except StorageError:
+        earlier = None
+    if earlier is not None and _question_of(earlier) == _question_of(report):
+        warnings.warn(
+            f"{path} already holds a policy with a return of {earlier.mean_return:.4g} within these limits. "
+            "Only a better one will replace it.",
+            stacklevel=2,
+        )
+        return earlier.mean_return
+    if found := [*folder.glob(BEST_POLICY), *folder.glob(f"{BEST_MODEL}.*")]:
+        backup = next(place for n in itertools.count(1) if not (place := folder / f"earlier-{n}").exists())
+        backup.mkdir()
+        for file in found:
+            file.rename(backup / file.name)
+        warnings.warn(
+            f"{folder} already held a best_model or best_policy that was not tested under these limits. "
+            f"It is now in {backup}.",
+            stacklevel=2,
+        )
+    return -np.inf
+
+
+def _question_of(report: Report) -> tuple[Any, ...]:
+    return report.feasible, report.deterministic, {name: part.limit for name, part in report.limits.items()}

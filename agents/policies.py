@@ -12,11 +12,11 @@ from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtr
 from torch import nn
 
 from safe_acrobot.agents.networks import layers
+from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 FIRST_SPREAD = 0.5  # of half the action range: with more, most actions would be clipped
-THAW = 0.9
 SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
 
 
@@ -78,6 +78,10 @@ class MlpPolicy(ActorCriticPolicy):
                 self.log_std.data[:] = torch.tensor(np.log(FIRST_SPREAD * half_range(space)))
                 self.log_std_init = float(self.log_std.data.min())
 
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What SB3's `policy.save` keeps in order to build it again."""
+        return super()._get_constructor_parameters() | {"heads": self.value_net.out_features}
+
 
 class CnnPolicy(MlpPolicy):
     default_extractor = NatureCNN
@@ -95,27 +99,15 @@ def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
     return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
 
 
-def half_range(space: spaces.Box) -> np.ndarray:
-    """Of each action; 1 for one that cannot move."""
-    half = (space.high.astype(float) - space.low).ravel() / 2
-    return np.where(half > 0, half, 1.0)
+def cap_std(policy: MlpPolicy, fraction: float) -> float:
+    """Keep a Gaussian's standard deviation within a fraction of half the action range, and return its mean.
 
-
-def cap_spread(policy: Any, share: float = 1.0) -> None:
-    """Keep a Gaussian's deviation within a `share` of half the action range, or of where it began if that is more.
-
-    Its entropy grows without end, but a wider spread is only clipped, and takes away control of the costs.
+    If it began wider than half the range, the fraction is of where it began.
     """
-    space = policy.action_space
-    if isinstance(space, spaces.Box) and hasattr(policy, "log_std"):
-        widest = np.maximum(half_range(space), np.exp(policy.log_std_init)) * share
-        policy.log_std.data.clamp_(max=torch.as_tensor(np.log(widest)).to(policy.log_std))
-
-
-def thaw(policy: Any) -> None:
-    """Flatten a choice among discrete actions a little. Their order stays."""
-    for parameter in policy.action_net.parameters() if hasattr(policy, "action_net") else ():
-        parameter.data *= THAW
+    assert isinstance(policy.action_space, spaces.Box)
+    widest = np.maximum(half_range(policy.action_space), np.exp(policy.log_std_init)) * fraction
+    policy.log_std.data.clamp_(max=torch.as_tensor(np.log(widest)).to(policy.log_std))
+    return float(policy.log_std.data.exp().mean())
 
 
 def parameters_of(modules: Sequence[nn.Module]) -> list[nn.Parameter]:

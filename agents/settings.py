@@ -77,7 +77,7 @@ class DualSettings(Settings):
     regularization: NotNegative = 1e-4
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
     lead: NotNegative | Auto = "auto"
-    output_gain: NotNegative = 2.0
+    output_gain: NotNegative = 0.0
     paper_scale: Share = 1.0
     paper_horizon: Count = 45
     temperature: NotNegative | Auto = "auto"
@@ -111,12 +111,12 @@ class LearnerSettings(Settings):
     critic_epochs: Annotated[Whole, Field(ge=1, le=1000)] = 4
     critic_batch: Count | Auto = "auto"
     normalize_observations: bool = True
+    look_ahead: bool = True
+    adaptive_kl: bool = True
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):
     """All of `ARCPO`'s keywords."""
-
-    output_gain: NotNegative = 0.0  # its critic keeps up with the multipliers, so its costs swing less
 
 
 def annealed(start: float, end: float, progress: float) -> float:

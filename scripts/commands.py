@@ -170,7 +170,7 @@ def render(args: Namespace) -> Outcome:
 
 def sweep(args: Namespace) -> Outcome:
     from safe_acrobot.scripts import plots
-    from safe_acrobot.scripts.sweep import TABLE, defaults_of
+    from safe_acrobot.scripts.sweep import TABLE, first_format
     from safe_acrobot.scripts.sweep import sweep as run_all
     from safe_acrobot.scripts.sweep_plan import plan, read_sweep
 
@@ -181,7 +181,7 @@ def sweep(args: Namespace) -> Outcome:
         plots.check_format(args.plot)
     given = read_sweep(args.file, merged(*map(assignment, args.set)))
     out = args.out or (Path(str(given["out"])) if "out" in given else None)
-    runs = plan(given, defaults_of(out))
+    runs = plan(given, first_format(out))
     if args.dry_run:
         listed = [{"run": run.name, "setting": run.label, "seed": run.config.seed} for run in runs]
         return Outcome({"runs": listed}, "\n".join([*(run.name for run in runs), f"{len(runs):,} runs"]))

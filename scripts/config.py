@@ -21,6 +21,7 @@ from safe_acrobot.agents.settings import (
     Whole,
     check_choice,
 )
+from safe_acrobot.agents.storage import FORMAT_VERSION
 from safe_acrobot.wrappers.costs import as_numbers
 
 MAX_CONFIG_BYTES = 1_000_000
@@ -31,6 +32,18 @@ PRESETS = {"quick": ["quick"], "best": ["quick", "best"], "paper": ["paper"]}  #
 PRESET_FILES = Path(__file__).parent / "presets"
 ALGORITHMS = "arcpo", "ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"
 SHARED_WITH_SB3 = "gamma", "gae_lambda", "n_steps", "learning_rate"
+FORMAT_1_DEFAULTS = {
+    "temperature": 0.1,
+    "round_episodes": 4,
+    "lead": 3.0,
+    "gamma": 0.99,
+    "gae_lambda": 0.8,
+    "critic_epochs": 2,
+}
+PRESET_KEYS_OF_FORMAT_3 = {
+    "acrobot": ("look_ahead", "adaptive_kl", "margin"),
+    "SafeAcrobot-v0": ("temperature", "final_temperature"),
+}
 SET_BY_THE_RUN = "policy", "env", "seed", "verbose", "tensorboard_log", "_init_setup_model"
 
 
@@ -176,14 +189,21 @@ def merged(*layers: dict[str, Any]) -> dict[str, Any]:
     return result
 
 
-def resolve(given: dict[str, Any], defaults: dict[str, Any] | None = None) -> RunConfig:
-    """`given`, over its preset. A preset has a table for any env, and tables for ARCPO on particular ones."""
+def resolve(given: dict[str, Any], first_format: int = FORMAT_VERSION) -> RunConfig:
+    """`given`, over its preset. A preset has a table for any env, and tables for ARCPO on particular ones.
+
+    :param given: The user's settings.
+    :param first_format: With an earlier one, the defaults and presets are those of that format.
+    """
     preset, algo = given.get("preset", "quick"), given.get("algo", "arcpo")
     check_choice("preset", preset, tuple(PRESETS))
     check_choice("algo", algo, ALGORITHMS)
     tables = merged(*(read_toml(PRESET_FILES / f"{name}.toml") for name in PRESETS[preset]))
     env = str(given.get("env", "SafeAcrobot-v0")).removeprefix("safe_acrobot:")
-    layers = [defaults or {}, tables["any"]]
+    if first_format < 3:
+        for table, names in PRESET_KEYS_OF_FORMAT_3.items():
+            tables[table] = {name: value for name, value in tables[table].items() if name not in names}
+    layers = [FORMAT_1_DEFAULTS if first_format == 1 else {}, tables["any"]]
     if env in tables:
         layers += [tables["acrobot"], tables[env]] if algo == "arcpo" else [tables["acrobot-sb3"]]
     if given.get("env_workers"):

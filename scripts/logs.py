@@ -27,6 +27,9 @@ class Logs(KVWriter):
             # Shorter than the checkpoint says, it was deleted or damaged, and starts again.
             file.truncate(length if file.tell() >= length else 0)
             file.seek(0, os.SEEK_END)
+        # A run of an earlier format keeps the columns that it began with.
+        with open(paths[1], encoding="utf-8-sig", errors="replace", newline="") as table:
+            self._columns = next(csv.reader(table), [])
         self._records, self.is_new = RecordWriter(self._events), self._events.tell() == 0
         if self.is_new:
             self._records.write(
@@ -48,9 +51,13 @@ class Logs(KVWriter):
         self.add_summary(Summary(value=values), step)
 
     def add_row(self, row: dict[str, Any]) -> None:
-        cells = [f"{value:.8g}" if isinstance(value, float) else value for value in row.values()]
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([cells] if self._table.tell() else [list(row), cells])
+        writer = csv.writer(text, lineterminator="\n")
+        if not self._columns:
+            self._columns = list(row)
+            writer.writerow(self._columns)
+        values = [row.get(column, "") for column in self._columns]
+        writer.writerow([f"{value:.8g}" if isinstance(value, float) else value for value in values])
         self._table.write(text.getvalue().encode())
         self._table.flush()
 

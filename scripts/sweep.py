@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_acrobot.agents.display import Display
-from safe_acrobot.agents.storage import atomic, check_version, read_json, write_text
+from safe_acrobot.agents.storage import FORMAT_VERSION, atomic, check_version, read_json, write_text
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts import worker
 from safe_acrobot.scripts.comparison import SWEEP_MARK, Ranking, as_csv, ranked, sweep_settings
@@ -18,14 +18,6 @@ from safe_acrobot.scripts.sweep_plan import PlannedRun
 
 CONNECT_SECONDS = 10
 TABLE = "results.csv"
-FORMAT_1_DEFAULTS = {
-    "temperature": 0.1,
-    "round_episodes": 4,
-    "lead": 3.0,
-    "gamma": 0.99,
-    "gae_lambda": 0.8,
-    "critic_epochs": 2,
-}
 Outcomes = Iterator[tuple[Path, str | None]]
 
 
@@ -77,12 +69,14 @@ def _on_cluster(paths: list[Path], client: Any) -> Outcomes:
         yield path, failure
 
 
-def defaults_of(out: Path | None) -> dict[str, Any]:
-    """A sweep keeps the defaults that it was started with: its runs' names and settings depend on them."""
+def first_format(out: Path | None) -> int:
+    """The format that a sweep was started in. It keeps that one's defaults, on which its runs' names depend."""
     if out is None or not (out / SWEEP_MARK).is_file():
-        return {}
+        return FORMAT_VERSION
     mark = read_json(out / SWEEP_MARK)
-    return FORMAT_1_DEFAULTS if 1 in (mark.get("format"), mark.get("first_format")) else {}
+    version = mark.get("first_format", mark.get("format", 0))
+    check_version(version, out)
+    return int(version)
 
 
 def _check_place(out: Path) -> None:
@@ -101,7 +95,7 @@ def sweep(
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         out.mkdir(parents=True, exist_ok=True)
         stack.enter_context(files.locked(out))
-        first = {"first_format": 1} if defaults_of(out) else {}
+        first = {"first_format": first_format(out)}
         files.write_json(
             out / SWEEP_MARK, {**files.stamp(), **first, "runs": {run.name: run.label for run in runs}}
         )

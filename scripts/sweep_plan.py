@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from safe_acrobot.agents.settings import unknown_name
+from safe_acrobot.agents.storage import FORMAT_VERSION
 from safe_acrobot.scripts.comparison import label_of
 from safe_acrobot.scripts.config import RunConfig, merged, nested, read_toml, resolve
 
@@ -68,7 +71,16 @@ def read_sweep(path: Path, changes: dict[str, Any] | None = None) -> dict[str, A
     return {**merged(values, changes), "grid": axes}
 
 
-def plan(sweep: dict[str, Any], defaults: dict[str, Any] | None = None) -> list[PlannedRun]:
+def _digest(config: RunConfig) -> str:
+    """Names a setting. Keys that format 3 added count only when they are set, so that earlier names stay."""
+    values = config.values()
+    for name in "look_ahead", "adaptive_kl":
+        if values.get(name):
+            del values[name]
+    return hashlib.sha256(tomli_w.dumps(values).encode()).hexdigest()[:10]
+
+
+def plan(sweep: dict[str, Any], first_format: int = FORMAT_VERSION) -> list[PlannedRun]:
     """Every variant at every point of the grid, with every seed."""
     base = {name: value for name, value in sweep.items() if name != "out"}
     known = [*RunConfig.model_fields, "seeds", "grid", "variants"]
@@ -90,9 +102,9 @@ def plan(sweep: dict[str, Any], defaults: dict[str, Any] | None = None) -> list[
     for (title, variant), point in itertools.product(variants.items(), itertools.product(*axes.values())):
         values = merged(base, variant, *map(nested, axes, point))
         label = ", ".join(filter(None, [title, label_of(dict(zip(axes, point, strict=True)))])) or "base"
-        digest = hashlib.sha256(resolve({**values, "seed": 0}, defaults).toml().encode()).hexdigest()[:10]
+        digest = _digest(resolve({**values, "seed": 0}, first_format))
         for seed in seeds:
-            config = resolve({**values, "seed": seed}, defaults)
+            config = resolve({**values, "seed": seed}, first_format)
             name = f"{re.sub(r'[^A-Za-z0-9.=]+', '_', label)[:60].strip('._=')}-{digest}-seed{config.seed}"
             if name in runs:
                 raise ValueError(f"the sweep lists the run {name} twice")

@@ -16,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 from safe_acrobot.agents import LimitWarning, OutputPolicy, certify, load_policy
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.display import Display
+from safe_acrobot.agents.evaluation.question import MaxCost
 from safe_acrobot.agents.storage import POLICY_FILE, StorageError, load_state, plain, reading, save_state
 from safe_acrobot.scripts import folder as files
 from safe_acrobot.scripts.config import RunConfig
@@ -23,13 +24,14 @@ from safe_acrobot.scripts.envs import make_for_evaluation
 from safe_acrobot.scripts.folder import RunFolder
 from safe_acrobot.scripts.logs import Logs
 from safe_acrobot.scripts.trainee import Trainee
+from safe_acrobot.wrappers.costs import CostError, CostReader
 
 SUMMARY_TAGS = "return", "episode_length", "violation", "entropy", "temperature"
 
 
 def round_lines(latest: Mapping[str, float], names: tuple[str, ...]) -> list[str]:
     return [f"return {latest['arcpo/return']:.4g}"] + [
-        f"{name} {latest[f'cost/{name}']:.4g} of {latest.get(f'limit/{name}', float('inf')):.4g}, "
+        f"{name} {latest[f'cost/{name}']:.4g} of {latest.get(f'limit/{name}', float('inf')):.14g}, "
         f"multiplier {latest[f'multiplier/{name}']:.3g}"
         for name in names
     ]
@@ -82,11 +84,26 @@ class Recorder(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         self._log_round()
+        self._check_max_cost()
         if self._signal or time.monotonic() >= self._next_save:
             self.save()
 
     def _on_training_end(self) -> None:
         self._log_round()
+
+    def _check_max_cost(self) -> None:
+        """`certify` would refuse a max_cost that an episode of training has passed, so stop as soon as one has."""
+        max_cost = self.run.config.max_cost
+        if max_cost is not None and (controller := self.trainee.duals.controller) is not None:
+            try:
+                MaxCost(max_cost, CostReader.of_layout(controller.layout), controller.limits).check_record(
+                    controller.worst_scores
+                )
+            except CostError as error:
+                self.save()
+                raise CostError(
+                    f"{error}. Training is saved: change max_cost in {self.run.path / files.SETTINGS}, and resume"
+                ) from None
 
     def _log_round(self) -> None:
         model, latest, controller = (

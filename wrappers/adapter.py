@@ -9,7 +9,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from safe_acrobot.wrappers import lossless
-from safe_acrobot.wrappers.costs import info_of
+from safe_acrobot.wrappers.costs import RESET_STEP, info_of
 from safe_acrobot.wrappers.lagrangian import autoreset_mode
 from safe_acrobot.wrappers.lookup import env_attribute, layers
 
@@ -47,7 +47,8 @@ class VecEnvAdapter(VecEnv):
     """Gives a Gymnasium vector env, in any autoreset mode, SB3's interface.
 
     SB3 resets an env in the step that ends its episode. An env in `NEXT_STEP` mode that cannot reset part
-    of its batch starts each later episode with one idle step instead, and a warning says so.
+    of its batch spends one idle step on each later reset instead. That step's `info` has "reset_step", and a
+    warning says so.
     """
 
     def __init__(self, env: VectorEnv) -> None:
@@ -55,7 +56,7 @@ class VecEnvAdapter(VecEnv):
             raise TypeError(f"VecEnvAdapter takes a gymnasium.vector.VectorEnv, not {type(env).__name__}")
         self.env, self._batcher = env, lossless.batcher_of(env)
         self._mode = autoreset_mode(env)
-        self._partial_reset = self._mode == AutoresetMode.DISABLED or (
+        self.partial_reset = self._mode == AutoresetMode.DISABLED or (
             (isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv) or env.metadata.get("partial_reset"))
             and not any(isinstance(layer, gym.wrappers.vector.NormalizeObservation) for layer in layers(env))
         )
@@ -84,15 +85,16 @@ class VecEnvAdapter(VecEnv):
             final = observations
             if self._mode == AutoresetMode.SAME_STEP:
                 final = infos["final_obs"]
-            elif self._partial_reset:
+            elif self.partial_reset:
                 observations = _copied(lossless.reset_some(self.env, ended))
             elif ended.all():
                 observations = _copied(self.env.reset()[0])
             else:
                 self._stepping = ~ended
                 warnings.warn(
-                    f"{type(self.env).__name__} cannot reset part of its batch, so episodes start with an idle "
-                    'step. Avoid it with gym.make_vec(..., vectorization_mode="sync") or SAME_STEP autoreset.',
+                    f"{type(self.env).__name__} cannot reset part of its batch, so envs spend a step on "
+                    "each reset, which is left out of their episodes. "
+                    'Avoid it with gym.make_vec(..., vectorization_mode="sync") or SAME_STEP autoreset.',
                     stacklevel=1,
                 )
         return BatchStep(observations, rewards, terminated, ended, infos, stepped, final)
@@ -105,6 +107,8 @@ class VecEnvAdapter(VecEnv):
             if "final_info" in step.infos:
                 infos[env].update(info_of(step.infos["final_info"], env))
             infos[env]["terminal_observation"] = row(step.final_observations, env)
+        for env in np.flatnonzero(~step.stepped).tolist():
+            infos[env][RESET_STEP] = True
         for env, info in enumerate(infos):
             info["TimeLimit.truncated"] = bool(step.ended[env] and not step.terminated[env])
         return infos

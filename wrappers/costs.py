@@ -3,7 +3,7 @@
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from safe_acrobot.wrappers.lossless import batcher_of
 CostKey = str | Sequence[str]
 PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
 """One number for each cost, in order or by name."""
+RESET_STEP = "reset_step"  # in `info`: the env spent this step on a reset, so it is part of no episode
 
 
 class CostError(ValueError):
@@ -30,27 +31,61 @@ def as_numbers(values: PerCost, what: str) -> np.ndarray:
     return array
 
 
+class CostLayout(NamedTuple):
+    """What a `CostReader` has learnt about an env's costs."""
+
+    names: tuple[str, ...]  # in the order in which the reader returns them
+    sources: tuple[str, ...]  # where in `info` each one is
+    named: bool  # false if the names are only made up from the key, as in cost_0
+    env_order: tuple[str, ...]  # the names in the env's own order, which a list of limits follows
+
+
 class CostReader:
     """Turns `info` into a vector of costs. The first `info` fixes their number, names and order.
 
-    `key` is one key of `info` or several. Under each is a number, a sequence, an array or a dict of names.
-    `names`, such as an env's `cost_names`, label a plain vector and give the order of named costs.
+    :param key: One key of `info` or several. Under each is a number, a sequence, an array or a dict of names.
+    :param names: The env's `cost_names`. They label a plain vector, and give the order of named costs.
+    :param limit_names: The keys of a dict of limits. They do the same if nothing else does.
+    :param recorded: The layout of these costs in training, whose names come before `limit_names`.
+    :param keep_order: Whether to return the costs in the recorded order, as resumed training needs.
     """
 
-    def __init__(self, key: CostKey = "cost", names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        key: CostKey = "cost",
+        names: Sequence[str] | None = None,
+        limit_names: Sequence[str] = (),
+        recorded: CostLayout | None = None,
+        keep_order: bool = False,
+    ) -> None:
         self.keys = (key,) if isinstance(key, str) else tuple(key)
         if not self.keys or not all(isinstance(k, str) for k in self.keys):
             raise CostError(f"cost_key must be a key of info or a list of keys, not {key!r}")
         self.label = " and ".join(f'info["{k}"]' for k in self.keys)
-        self._hint = None if names is None else tuple(map(str, names))
+        self._env_names = () if names is None else tuple(map(str, names))
+        self._limit_names = tuple(map(str, limit_names))
+        self._recorded = recorded
+        self._keep_order = keep_order
         self.names: tuple[str, ...] = ()
+        self.sources: tuple[str, ...] = ()
         self.named = False
+        self._env_order: tuple[str, ...] = ()
         self._fields: dict[str, list[Any] | None] = {}
         self._order: np.ndarray | None = None
         self._plain = False
-        self.sources: tuple[str, ...] = ()  # where in `info` each cost is, whatever it has been named
         self.types_may_change = False  # between batches, since `lossless` built them
         self._kinds: dict[tuple[str, ...], str] = {}
+
+    @classmethod
+    def of_layout(cls, layout: CostLayout) -> "CostReader":
+        """One that can `arrange` values for these costs, without having seen them."""
+        reader = cls()
+        reader.names, reader.sources, reader.named, reader._env_order = layout
+        return reader
+
+    @property
+    def layout(self) -> CostLayout:
+        return CostLayout(self.names, self.sources, self.named, self._env_order)
 
     def _value(self, info: Mapping[str, Any], key: str, env: int) -> Any:
         if key not in info:
@@ -77,13 +112,38 @@ class CostReader:
         if not names or len(set(names)) < len(names):
             raise CostError(f"env {env}: {self.label} must hold costs with distinct names, found {names}")
         self._plain = len(self.keys) == 1 and self._fields[self.keys[0]] is None
+        self._name_and_order(tuple(names), sources)
+
+    def _name_and_order(self, names: tuple[str, ...], sources: list[str]) -> None:
+        """From the costs as `info` has them to their names, and the order in which they are returned."""
+        recorded = self._recorded
         self.named = not self._plain
-        if self._hint and self._plain and len(self._hint) == len(names):
-            names, self.named = list(self._hint), True
-        elif self._hint and sorted(self._hint) == sorted(names):
-            self._order, names = np.array([names.index(name) for name in self._hint]), list(self._hint)
-            sources = [sources[place] for place in self._order]
-        self.names, self.sources = tuple(names), tuple(sources)
+        if self._plain:
+            labels = [
+                self._env_names,
+                recorded.names if recorded and recorded.named else (),
+                self._limit_names,
+            ]
+            if len(names) == 1:  # one cost cannot be taken for another, so it may get a new name
+                labels = [self._env_names, self._limit_names, labels[1]]
+            if label := next((each for each in labels if len(each) == len(names)), None):
+                names = label
+                self.named = True
+
+        def first_ordering(*orders: tuple[str, ...]) -> tuple[str, ...]:
+            return next((order for order in orders if sorted(order) == sorted(names)), names)
+
+        source_of = dict(zip(names, sources, strict=True))
+        if recorded and sorted(recorded.names) == sorted(names):
+            source_of |= dict(zip(recorded.names, recorded.sources, strict=False))
+        self._env_order = first_ordering(self._env_names, recorded.env_order if recorded else ())
+        kept_order = recorded.names if recorded and self._keep_order else ()
+        self.names = first_ordering(
+            kept_order, self._env_names, () if self._plain else self._limit_names, self._env_order
+        )
+        self.sources = tuple(source_of[name] for name in self.names)
+        if self.names != names:
+            self._order = np.array([names.index(name) for name in self.names])
 
     @staticmethod
     def _numbers(value: Any, key: str, env: int) -> np.ndarray:
@@ -117,9 +177,12 @@ class CostReader:
 
     def read_each(self, infos: Sequence[Mapping[str, Any]]) -> np.ndarray:
         """The costs in an SB3 VecEnv's infos, shape (N, K)."""
-        if len(infos) == 1:
-            return self.read(infos[0])[None]
-        return np.array([self.read(info, env) for env, info in enumerate(infos)])
+        return np.array(
+            [
+                np.zeros(len(self.names)) if RESET_STEP in info else self.read(info, env)
+                for env, info in enumerate(infos)
+            ]
+        )
 
     def read_batch(self, infos: Mapping[str, Any], stepped: np.ndarray) -> np.ndarray:
         """The costs in a Gymnasium vector env's infos, shape (N, K); 0 where `stepped` is false."""
@@ -144,7 +207,7 @@ class CostReader:
                 if costs.shape[1] == len(self.names) and math.isfinite(np.add.reduce(costs, None)):
                     if b"\0" in rows.tobytes():
                         costs[~rows] = 0
-                    return costs
+                    return costs if self._order is None else costs[:, self._order]
         read = {env: self.read(info_of(infos, env), env) for env in np.flatnonzero(rows).tolist()}
         costs = np.zeros((len(rows), len(self.names)))
         for env, row in read.items():
@@ -172,14 +235,16 @@ class CostReader:
         if len(array) != len(self.names):
             count = f"{len(array)} value{'s' * (len(array) != 1)}"
             raise CostError(f"{what} has {count} but {self.label} has {self._described()}")
-        if not isinstance(values, Mapping):
+        if not isinstance(values, Mapping) and not self._keep_order:
             return array
-        given = tuple(map(str, values))
+        given = tuple(map(str, values)) if isinstance(values, Mapping) else self._env_order
         if sorted(given) == sorted(self.names):
             return array[[given.index(name) for name in self.names]]
         if self.named:
             raise CostError(f"{what} names {', '.join(given)} but {self.label} has {self._described()}")
-        self.names, self.named = given, True
+        self.names = given
+        self._env_order = given
+        self.named = True
         return array
 
 
@@ -195,9 +260,20 @@ def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:
     return info
 
 
-def cost_reader(env: Any, key: CostKey, limits: Any = None) -> CostReader:
-    """A reader that names costs as the env does or, failing that, as a dict of limits does."""
-    names = env_attribute(env, "cost_names")
-    reader = CostReader(key, list(limits) if names is None and isinstance(limits, Mapping) else names)
+def cost_key_for(env: Any, cost_key: CostKey = "cost") -> CostKey:
+    """The key to read costs from. The default gives way to that of a Lagrangian wrapper on the env."""
+    if cost_key == "cost" and env_attribute(env, "shapes_rewards"):
+        return env_attribute(env, "cost_key")
+    return cost_key
+
+
+def cost_reader(
+    env: Any, key: CostKey, limits: Any = None, recorded: CostLayout | None = None, keep_order: bool = False
+) -> CostReader:
+    """A reader that names costs as the env does, or else as training did, or else as a dict of limits does."""
+    limit_names = list(limits) if isinstance(limits, Mapping) else ()
+    reader = CostReader(
+        key, env_attribute(env, "cost_names"), limit_names, recorded, keep_order and bool(recorded)
+    )
     reader.types_may_change = batcher_of(env) is not None
     return reader

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from safe_acrobot.wrappers import lossless
-from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers, cost_reader
+from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, as_numbers, cost_reader
 from safe_acrobot.wrappers.lookup import env_attribute
 
 
@@ -27,6 +27,12 @@ class Penalty:
         self._count = len(names) if names is not None and cost_key == "cost" else None
         if multipliers is not None:
             self.set_multipliers(multipliers)
+
+    def use_reader(self, reader: CostReader) -> None:
+        """Read costs as the callback does, in the order of its multipliers. They are 0 until it sets them."""
+        self.reader = reader
+        self._given = None
+        self._arranged = None
 
     def set_multipliers(self, multipliers: PerCost) -> None:
         """Use these from the next step on: one for each cost, in order or by name, none negative."""

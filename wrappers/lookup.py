@@ -21,17 +21,58 @@ def layers(env: Any) -> Iterator[Any]:
         env = next(filter(_is_env, (own.get("venv"), own.get("env"))), None)
 
 
+def _own_attribute(layer: Any, name: str) -> bool:
+    return name in getattr(layer, "__dict__", ()) or hasattr(type(layer), name)
+
+
+def has_env_attribute(env: Any, name: str) -> bool:
+    """Whether `env_attribute` would find it, without fetching it from another process."""
+    layer: Any = None
+    for layer in layers(env):
+        if _own_attribute(layer, name):
+            return True
+    if isinstance(layer, gym.vector.SyncVectorEnv):
+        return has_env_attribute(layer.envs[0], name)
+    if isinstance(layer, gym.vector.AsyncVectorEnv):
+        return not layer.closed and bool(layer.call("has_wrapper_attr", name)[0])
+    try:
+        return hasattr(layer, "has_attr") and bool(layer.has_attr(name))
+    except Exception:  # a hand-written VecEnv may have no single envs to ask, and say so in any way
+        return False
+
+
+def get_in_each_env(env: Any, name: str) -> list[Any]:
+    """An attribute of each single env, wherever it is among that env's wrappers. Empty if they have none."""
+    stack = list(layers(env))
+    if not stack:
+        return []
+    if isinstance(stack[-1], gym.Env):
+        single = next(layer for layer in stack if isinstance(layer, gym.Env))
+        return [single.get_wrapper_attr(name)] if single.has_wrapper_attr(name) else []
+    # Asking a worker process for an attribute that it lacks would kill it.
+    if not hasattr(stack[-1], "get_attr") or not has_env_attribute(stack[-1], name):
+        return []
+    return list(stack[-1].get_attr(name) or ())
+
+
+def set_in_each_env(env: Any, name: str, values: list[Any]) -> None:
+    """The reverse of `get_in_each_env`."""
+    stack = list(layers(env))
+    if isinstance(stack[-1], gym.Env):
+        next(layer for layer in stack if isinstance(layer, gym.Env)).set_wrapper_attr(name, values[0])
+    elif isinstance(stack[-1], gym.vector.VectorEnv):
+        stack[-1].set_attr(name, values)  # type: ignore[attr-defined]
+    else:
+        for index, value in enumerate(values):
+            stack[-1].env_method("set_wrapper_attr", name, value, indices=[index])
+
+
 def env_attribute(env: Any, name: str) -> Any:
     """An attribute of a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv; None if it has none."""
     layer: Any = None
     for layer in layers(env):
-        if name in getattr(layer, "__dict__", ()) or hasattr(type(layer), name):
+        if _own_attribute(layer, name):
             return getattr(layer, name)
     if isinstance(layer, gym.vector.SyncVectorEnv):
         return env_attribute(layer.envs[0], name)
-    # Asking a worker process for an attribute that it lacks would kill it.
-    if isinstance(layer, gym.vector.AsyncVectorEnv):
-        return layer.get_attr(name)[0] if layer.call("has_wrapper_attr", name)[0] else None
-    if hasattr(layer, "has_attr") and layer.has_attr(name):
-        return layer.get_attr(name, 0)[0]
-    return None
+    return next(iter(get_in_each_env(layer, name)), None)

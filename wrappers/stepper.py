@@ -1,16 +1,27 @@
 """One way to step any env in a batch, with the env's own rewards and costs."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    SubprocVecEnv,
+    VecEnv,
+    VecMonitor,
+    VecNormalize,
+    unwrap_vec_normalize,
+)
 
+from safe_acrobot.wrappers import lossless
 from safe_acrobot.wrappers.adapter import VecEnvAdapter, row
-from safe_acrobot.wrappers.costs import CostReader
-from safe_acrobot.wrappers.lookup import env_attribute
+from safe_acrobot.wrappers.costs import RESET_STEP, CostReader
+from safe_acrobot.wrappers.lookup import env_attribute, layers
+
+PLAIN_VEC_ENVS = DummyVecEnv, SubprocVecEnv
 
 
 def as_vec_env(env: Any) -> VecEnv:
@@ -21,6 +32,28 @@ def as_vec_env(env: Any) -> VecEnv:
     if isinstance(env, gym.Env):
         return DummyVecEnv([lambda: env])
     raise TypeError(f"expected a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv, found {env!r}")
+
+
+def first_reset(env: VecEnv, user_seed: int | None, reset: Callable[[], Any]) -> Any:
+    """Call `reset` for an env with a large seed that was derived from the user's, or failing that with the user's.
+
+    Some envs take only small seeds, such as the number of a scenario.
+    """
+    try:
+        return reset()
+    except (EOFError, ConnectionError) as error:
+        raise ValueError(
+            f"a worker of the env died in its first reset, with a large seed that was derived from "
+            f"seed={user_seed}. If the env takes only small seeds, seed it yourself and pass seed=None"
+        ) from error
+    except Exception:  # if the seed was not the cause, the same error comes again
+        env.seed(user_seed)
+        return reset()
+
+
+def stepped_in(infos: Sequence[dict[str, Any]]) -> np.ndarray:
+    """Which envs took a real step, from an SB3 VecEnv's infos."""
+    return np.array([RESET_STEP not in info for info in infos])
 
 
 def stacked(observations: list[Any]) -> Any:
@@ -40,6 +73,7 @@ class Step(NamedTuple):
     rewards: np.ndarray  # (N,), neither shaped nor normalised
     costs: np.ndarray  # (N, K)
     ended: np.ndarray
+    stepped: np.ndarray  # false where the env spent this step on a reset
     cut_short: np.ndarray | None  # the indices of envs that were truncated, if any were
     final_observations: Any  # theirs
     infos: Callable[[], list[dict[str, Any]]]  # as SB3 has them, built on demand
@@ -53,6 +87,37 @@ class Stepper:
         self._own_reward = CostReader("unshaped_reward") if env_attribute(env, "shapes_rewards") else None
         self._normalizer = unwrap_vec_normalize(self.env)
 
+    @property
+    def can_reset_some(self) -> bool:
+        """Whether `reset_some` works: the vector env must allow it, and no wrapper may keep a history."""
+        *wrappers, base = (layer for layer in layers(self.env) if isinstance(layer, VecEnv))
+        resettable = base.partial_reset if isinstance(base, VecEnvAdapter) else type(base) in PLAIN_VEC_ENVS
+        if env_attribute(base, "allow_early_resets") is False:  # SB3's Monitor can forbid it
+            return False
+        return bool(resettable) and all(type(wrapper) in (VecNormalize, VecMonitor) for wrapper in wrappers)
+
+    def reset_some(self, mask: np.ndarray, observations: Any) -> Any:
+        """Start new episodes in the envs of `mask`, and return a copy of `observations` with their first."""
+        *wrappers, base = (layer for layer in layers(self.env) if isinstance(layer, VecEnv))
+        envs = np.flatnonzero(mask)
+        if isinstance(base, VecEnvAdapter):
+            first = row(lossless.reset_some(base.env, mask), envs)
+        else:
+            first = stacked(
+                [observation for observation, _ in base.env_method("reset", indices=envs.tolist())]
+            )
+        for wrapper in reversed(wrappers):
+            if isinstance(wrapper, VecNormalize):
+                first = wrapper.normalize_obs(first)
+                wrapper.returns[envs] = 0
+            elif isinstance(wrapper, VecMonitor):
+                wrapper.episode_returns[envs] = 0
+                wrapper.episode_lengths[envs] = 0
+        observations = copy.deepcopy(observations)
+        for key in observations if isinstance(observations, dict) else [...]:
+            observations[key][envs] = first[key]
+        return observations
+
     def step(self, actions: np.ndarray) -> Step:
         if isinstance(self.env, VecEnvAdapter):
             return self._step_batch(self.env, actions)
@@ -61,10 +126,23 @@ class Stepper:
             rewards = self._own_reward.read_each(infos)[:, 0]
         elif self._normalizer:
             rewards = self._normalizer.get_original_reward()
-        cut = [env for env in np.flatnonzero(ended).tolist() if infos[env].get("TimeLimit.truncated")]
+        cut = [
+            env
+            for env in np.flatnonzero(ended).tolist()
+            if infos[env].get("TimeLimit.truncated") and "terminal_observation" in infos[env]
+        ]
         final = stacked([infos[env]["terminal_observation"] for env in cut]) if cut else None
         costs = self.reader.read_each(infos)
-        return Step(observations, rewards, costs, ended, np.array(cut) if cut else None, final, lambda: infos)
+        return Step(
+            observations,
+            rewards,
+            costs,
+            ended,
+            stepped_in(infos),
+            np.array(cut) if cut else None,
+            final,
+            lambda: infos,
+        )
 
     def _step_batch(self, env: VecEnvAdapter, actions: np.ndarray) -> Step:
         step = env.step_batch(actions)
@@ -77,4 +155,13 @@ class Stepper:
             if getattr(final, "dtype", None) == np.dtype(object):
                 final = stacked(list(final))
         costs = self.reader.read_batch(step.infos, step.stepped)
-        return Step(step.observations, rewards, costs, step.ended, cut, final, partial(env.infos_of, step))
+        return Step(
+            step.observations,
+            rewards,
+            costs,
+            step.ended,
+            step.stepped,
+            cut,
+            final,
+            partial(env.infos_of, step),
+        )

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import gymnasium as gym
@@ -17,11 +18,11 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import policies
-from safe_acrobot.agents.arcpo import horizon
-from safe_acrobot.agents.arcpo.learner import Learner
+from safe_acrobot.agents.arcpo import horizon, look_ahead
+from safe_acrobot.agents.arcpo.learner import Learner, Objective
 from safe_acrobot.agents.arcpo.rollout import Rollout, collect
 from safe_acrobot.agents.arcpo.step_locals import step_locals
-from safe_acrobot.agents.constrained import Constrained
+from safe_acrobot.agents.constrained import Constrained, charts
 from safe_acrobot.agents.constrained.constrained import planned_steps
 from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.episodes import Episodes
@@ -31,9 +32,8 @@ from safe_acrobot.agents.storage import PathLike, load_state, reading, save_stat
 from safe_acrobot.agents.storage.checkpoints import load_normalizer_state, normalizer_state, reseed_env
 from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.adapter import VecEnvAdapter
-from safe_acrobot.wrappers.costs import CostKey, cost_reader
-from safe_acrobot.wrappers.lookup import env_attribute
-from safe_acrobot.wrappers.stepper import Step, Stepper
+from safe_acrobot.wrappers.costs import CostKey, cost_key_for
+from safe_acrobot.wrappers.stepper import Step, Stepper, first_reset
 
 
 class ARCPO(Constrained, BaseAlgorithm):
@@ -86,8 +86,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         )
         self.cost_limits, self.cost_key = limits_for(self.env, cost_limits), cost_key
         if env is not None:
-            if cost_key == "cost" and env_attribute(self.env, "shapes_rewards"):
-                self.cost_key = env_attribute(self.env, "cost_key")
+            self.cost_key = cost_key_for(self.env, cost_key)
             self._setup_model()
 
     @staticmethod
@@ -105,6 +104,13 @@ class ARCPO(Constrained, BaseAlgorithm):
         if np.any(getattr(self.action_space, "start", 0)):
             raise ValueError(
                 f"SB3 numbers actions from 0, but {self.action_space} does not: shift them in a wrapper"
+            )
+        if isinstance(self.observation_space, spaces.Discrete | spaces.MultiDiscrete) and np.any(
+            self.observation_space.start
+        ):
+            raise ValueError(
+                f"SB3 numbers discrete observations from 0, but {self.observation_space} does not: "
+                "shift them in a wrapper"
             )
         assert self.cost_limits is not None
         self._setup_lr_schedule()
@@ -140,12 +146,13 @@ class ARCPO(Constrained, BaseAlgorithm):
         if self.controller is not None and (reset_num_timesteps or self._last_obs is None):
             self.controller.restart_episodes()
         every_step = progress_bar or (callback is not None and getattr(callback, "every_step", True))
-        total_timesteps, callback = self._setup_learn(
-            total_timesteps if math.isinf(total_timesteps) else int(total_timesteps),
-            *(callback, reset_num_timesteps, tb_log_name, progress_bar),
-        )
+        steps = total_timesteps if math.isinf(total_timesteps) else int(total_timesteps)
+        setup = partial(self._setup_learn, steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
+        first = self._last_obs is None and self.seed is not None
+        total_timesteps, callback = first_reset(self.env, self.seed, setup) if first else setup()
         env = self.env  # callbacks look for it among the locals
-        stepper = Stepper(env, cost_reader(env, self.cost_key, self.cost_limits))
+        stepper = Stepper(env, self._new_reader(env))
+        self._can_stagger = self.settings.schedule != "paper" and stepper.can_reset_some
         if self.controller is None:
             self._rehearse()
         callback.on_training_start(locals(), globals())
@@ -154,6 +161,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         # The matrices are too small for threads to help, and results then do not depend on the core count.
         with threadpool_limits(1, "blas"):
             while self.num_timesteps < total_timesteps:
+                self._stagger(stepper)
                 callback.on_rollout_start()
                 rollout = self._play(stepper, callback if every_step else None)  # step 6: measure the costs
                 if rollout is None:
@@ -165,6 +173,7 @@ class ARCPO(Constrained, BaseAlgorithm):
                 if round_ended and log_interval and self._rounds() % log_interval == 0:
                     self.dump_logs()
 
+        self._keep_latest_if_stopped_early()
         callback.on_training_end()
         if self.controller is not None:
             self.controller.warn_of_missed_limits()
@@ -175,7 +184,7 @@ class ARCPO(Constrained, BaseAlgorithm):
 
         def on_step(actions: np.ndarray, step: Step) -> bool:
             if not self._met_costs:
-                self._meet_costs(stepper.reader)
+                self._meet_costs(stepper.reader, step.observations)
                 self._met_costs = True
             self.num_timesteps += self.n_envs
             if callback is None:
@@ -188,20 +197,45 @@ class ARCPO(Constrained, BaseAlgorithm):
         rollout, self._last_obs, going = collect(
             stepper,
             self._last_obs,
-            horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs),
+            self._rollout_steps(),
             learner.actor,
             learner.distribution,
             learner.rng,
             on_step,
         )
         assert self.controller is not None
-        charged = self.controller.charges.of(rollout.signals, rollout.ended)
-        self._note_episodes(self.controller.observe(rollout.signals, rollout.ended, charged))
+        charged = self.controller.charges.of(rollout.signals, rollout.ended, rollout.stepped)
+        self._note_episodes(self.controller.observe(rollout.signals, rollout.ended, charged, rollout.stepped))
+        self._note_observations(rollout.observations, len(rollout.actions) + self.n_envs)
         rollout.signals, self._mid_rollout = charged, False
         if not going:
             return None
-        self.controller.temperature.note_entropy(float(rollout.surprise.mean()), len(rollout.surprise))
+        self._bonus = self.controller.temperature.bonus(rollout.surprise, rollout.actions, self.action_space)
         return rollout
+
+    def _rollout_steps(self) -> int:
+        return horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs)
+
+    def _stagger(self, stepper: Stepper) -> None:
+        """Restart envs that run in lockstep at different times, so that each batch has all parts of an episode.
+
+        Env i is restarted once, when the first env is i / n_envs of the way through an episode.
+        """
+        controller = self.controller
+        if controller is None or not self._can_stagger or controller.fixed_length <= self._rollout_steps():
+            return
+        ages = controller.tally.unfinished.lengths if controller.tally.running.size else np.zeros(self.n_envs)
+        due = np.arange(self.n_envs) / self.n_envs * controller.fixed_length
+        restarted = (ages == ages[0]) & (due > 0) & (due <= ages)
+        if restarted.any():
+            self._last_obs = stepper.reset_some(restarted, self._last_obs)
+            controller.drop_episodes(restarted)
+
+    def _covers_an_episode(self, rollout: Rollout) -> bool:
+        """Whether a rollout has all parts of an episode, so that its cost per step tells an episode's cost."""
+        assert self.controller is not None
+        in_lockstep = self.controller.fixed_length > 0 and not self._can_stagger
+        return (len(rollout.ended) if in_lockstep else rollout.ended.size) >= self.controller.scales.length
 
     def _note_episodes(self, episodes: Episodes) -> None:
         assert self.ep_info_buffer is not None
@@ -211,16 +245,30 @@ class ARCPO(Constrained, BaseAlgorithm):
         self.ep_info_buffer.extend({"r": reward, "l": int(length), "t": seconds} for reward, length in pairs)
 
     def _improve(self, rollout: Rollout) -> None:
-        assert self.controller is not None
-        self.learner, progress = self.learner.following(self.policy), self.num_timesteps / planned_steps(self)
-        temperature = self.controller.temperature
-        weights = np.array([1.0, *-self.controller.prices, temperature.value])
-        entropy, cooling = temperature.centred(rollout.surprise), temperature.cooling(progress)
-        for tag, value in self.learner.update(
-            rollout, entropy, weights, cooling, self.controller.scales.length
-        ).items():
-            self.logger.record(tag, value)
-        self._tend_noise()
+        controller = self.controller
+        assert controller is not None
+        settings = self.settings
+        self.learner = self.learner.following(self.policy)
+        watched = np.zeros(0, int)
+        allowed = np.zeros(0)
+        if settings.look_ahead and settings.schedule != "paper" and self._rounds():
+            watched = np.flatnonzero(np.isfinite(controller.limits.ceilings))
+            room = controller.room_per_step(rollout.signals if self._covers_an_episode(rollout) else None)
+            allowed = look_ahead.APPROACH * room[watched]
+        objective = Objective(
+            np.array([1.0, *-controller.prices, controller.temperature.value]),
+            *horizon.discounts(settings, controller.fixed_length),
+            cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
+            allowed_changes=allowed,
+            follow_noise=settings.adaptive_kl and settings.schedule != "paper",
+        )
+        progress = self.num_timesteps / planned_steps(self)
+        logged, increases = self.learner.update(rollout, self._bonus, objective, progress)
+        for cost, increase in zip(watched, increases, strict=True):
+            logged[f"look_ahead/{controller.names[cost]}"] = float(increase)
+        if isinstance(self.action_space, spaces.Box):
+            logged["train/std"] = policies.cap_std(self.policy, controller.temperature.level)
+        charts.record(self.logger, logged)
         self._n_updates += 1
 
     def dump_logs(self) -> None:
@@ -245,6 +293,7 @@ class ARCPO(Constrained, BaseAlgorithm):
             "learner": self.learner.state_dict(),
             "controller": self.controller and self.controller.state_dict(),
             "statistics": normalizer_state(self),
+            **self._observation_state(),
             "counters": (self.num_timesteps, self._n_updates, self._episode_num),
             "env": env and {"state": env.state_dict(), "observations": self._last_obs},
         }
@@ -253,8 +302,11 @@ class ARCPO(Constrained, BaseAlgorithm):
         self.policy.load_state_dict(state["policy"])
         self.learner.load_state_dict(state["learner"])
         self.controller = state["controller"] and Controller.restored(self.settings, state["controller"])
+        if self.controller is not None and state["learner"].get("terminates") is False:
+            self.controller.fixed_length = self.controller.scales.length  # format 2 set γ by this flag
         self.num_timesteps, self._n_updates, self._episode_num = map(int, state["counters"])
         load_normalizer_state(self, state["statistics"])
+        self._load_observation_state(state)
         self._last_obs, env = None, self._resumable_env()
         if env is not None and state["env"] and len(state["env"]["observations"]) == self.n_envs:
             env.load_state_dict(state["env"]["state"])

@@ -1,16 +1,16 @@
 """Entropy-regularised TRPO with a critic head for the reward, each cost and the entropy."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from safe_acrobot.agents import policies
-from safe_acrobot.agents.arcpo import horizon
 from safe_acrobot.agents.arcpo.critic import Critic
 from safe_acrobot.agents.arcpo.rollout import Rollout
-from safe_acrobot.agents.arcpo.trpo import TrustRegion
+from safe_acrobot.agents.arcpo.step_size import GradientSignal
+from safe_acrobot.agents.arcpo.trpo import Batch, TrustRegion
 from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.networks.distributions import distribution_for
 from safe_acrobot.agents.settings import LearnerSettings, annealed
@@ -28,13 +28,26 @@ def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:
     return units
 
 
+class Objective(NamedTuple):
+    """What one update ascends. Its signals are the reward, the shaped costs and the entropy bonus."""
+
+    weights: np.ndarray  # of each signal in the Lagrangian
+    gamma: float
+    gae_lambda: float
+    cost_weights: np.ndarray  # of each signal in each cost that the look-ahead watches, shape (n_signals, n)
+    allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
+    follow_noise: bool  # whether the trust region follows the noise of the gradient
+
+
 class Learner:
     """Updates the torch policy's parameters in place, through arrays that share their memory."""
 
     def __init__(
         self, policy: policies.MlpPolicy, settings: LearnerSettings, rng: np.random.Generator
     ) -> None:
-        self.settings, self.rng, self._terminates = settings, rng, False
+        self.settings = settings
+        self.rng = rng
+        self.signal = GradientSignal()
         policy.set_training_mode(False)
         actor, critic = policies.actor_modules(policy), policies.critic_modules(policy)
         own = [policy.log_std] if hasattr(policy, "log_std") else []
@@ -64,7 +77,7 @@ class Learner:
             "critic": self.critic.state_dict(),
             "seen": vars(self._seen),
             "rng": self.rng.bit_generator.state,
-            "terminates": self._terminates,
+            "signal": vars(self.signal),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -73,48 +86,91 @@ class Learner:
             state["seen"][k] for k in ("mean", "var", "count")
         )
         self.rng.bit_generator.state = state["rng"]
-        self._terminates = state.get("terminates", False)
+        self.signal = GradientSignal(**state.get("signal", {}))
 
     def update(
-        self,
-        rollout: Rollout,
-        surprise: np.ndarray,
-        weights: np.ndarray,
-        progress: float,
-        length: float = 0.0,
-    ) -> dict[str, float]:
-        """One policy step on `weights` @ (reward, charges, surprise), then the critic's. Returns what to log."""
-        self._terminates |= bool(rollout.ended.sum() > sum(map(len, rollout.cut_short)))
-        gamma, gae_lambda = horizon.discounts(self.settings, length, self._terminates)
-        s, (steps, envs, _) = self.settings, rollout.signals.shape
-        size = steps * envs
-        signals = np.empty((size, len(weights)), np.float32)
-        signals[:, :-1], signals[:, -1] = rollout.signals.reshape(size, -1), surprise
+        self, rollout: Rollout, bonus: np.ndarray, objective: Objective, progress: float
+    ) -> tuple[dict[str, float], np.ndarray]:
+        """Take one step of the policy, and then fit the critic.
+
+        :param rollout: The steps to learn from.
+        :param bonus: The entropy bonus of each step, in nats.
+        :param objective: What to ascend.
+        :param progress: The fraction of training that is done, from 0 to 1.
+        :return: The values to log, and how much the look-ahead added to each multiplier that it watches.
+        """
+        settings = self.settings
+        n_steps, n_envs = rollout.ended.shape
+        size = n_steps * n_envs
+        inputs = self.actor.prepare(rollout.observations)  # the critic's are the same
+        values = self.critic.values(inputs, size + n_envs)
+        advantages = self._advantages(rollout, bonus, values, objective)
+        shaped = advantages @ np.float32(objective.weights)
+        deviation = shaped.std() + np.float32(1e-30)
+        batch = Batch(
+            row(inputs, slice(size)), rollout.frozen, rollout.actions, (shaped - shaped.mean()) / deviation
+        )
+        costs = advantages @ np.float32(objective.cost_weights)
+        costs -= costs.mean(0)
+        cost_deviations = costs.std(0) + np.float32(1e-30)
+
+        max_kl = annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
+        halves = None
+        if objective.follow_noise:
+            max_kl *= self.signal.kl_fraction
+            # Steps of one env are correlated, so the halves are of whole envs as far as possible.
+            halves = (
+                np.where(np.arange(size) < size // 2, 1, -1)
+                .reshape(n_envs, n_steps)
+                .T.ravel()
+                .astype(np.float32)
+            )
+        step = self.trust_region.step(
+            batch,
+            max_kl,
+            settings,
+            self.rng,
+            costs / cost_deviations,
+            objective.allowed_changes / cost_deviations,
+            halves,
+        )
+        if step.squares is not None:
+            self.signal.update(*step.squares)
+
+        rate = annealed(
+            settings.learning_rate, settings.learning_rate * settings.learning_rate_decay, progress
+        )
+        minibatch = (
+            int(np.clip(size // 32, 64, 512)) if settings.critic_batch == "auto" else settings.critic_batch
+        )
+        returns = advantages + values[:size]
+        loss = self.critic.fit(batch.inputs, returns, settings.critic_epochs, minibatch, rate, self.rng)
+        self._normalize(rollout.observations)
+        logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
+        logged |= {"train/gamma": objective.gamma, "train/gae_lambda": objective.gae_lambda}
+        if objective.follow_noise:
+            logged["train/gradient_signal"] = self.signal.fraction
+        return logged, step.increases * deviation / cost_deviations
+
+    def _advantages(
+        self, rollout: Rollout, bonus: np.ndarray, values: np.ndarray, objective: Objective
+    ) -> np.ndarray:
+        """GAE of each signal, shape (size, n_signals)."""
+        n_steps, n_envs = rollout.ended.shape
+        signals = np.empty((n_steps * n_envs, len(objective.weights)), np.float32)
+        signals[:, :-1] = rollout.signals.reshape(len(signals), -1)
+        signals[:, -1] = bonus
         if rollout.cut_short:
             rows = np.concatenate(rollout.cut_short)
             final = self.critic.network.prepare(joined(rollout.final_observations))
-            signals[rows] += gamma * self.critic.values(final, len(rows))
-
-        inputs = self.actor.prepare(rollout.observations)  # the critic's are the same
-        values = self.critic.values(inputs, size + envs)
-        each = kernels.advantages(
-            signals.reshape(steps, envs, -1),
-            values.reshape(steps + 1, envs, -1),
+            signals[rows] += objective.gamma * self.critic.values(final, len(rows))
+        return kernels.advantages(
+            signals.reshape(n_steps, n_envs, -1),
+            values.reshape(n_steps + 1, n_envs, -1),
             rollout.ended,
-            gamma,
-            gae_lambda,
-        ).reshape(size, -1)
-        shaped = each @ np.float32(weights)
-        shaped = (shaped - shaped.mean()) / (shaped.std() + np.float32(1e-30))
-
-        max_kl = annealed(s.max_kl, s.max_kl * s.kl_decay, progress)
-        acted = row(inputs, slice(size))
-        kl = self.trust_region.step(acted, rollout.frozen, rollout.actions, shaped, max_kl, s, self.rng)
-        rate = annealed(s.learning_rate, s.learning_rate * s.learning_rate_decay, progress)
-        batch = int(np.clip(size // 32, 64, 512)) if s.critic_batch == "auto" else s.critic_batch
-        loss = self.critic.fit(acted, each + values[:size], s.critic_epochs, batch, rate, self.rng)
-        self._normalize(rollout.observations)
-        return {"train/kl": kl, "train/critic_loss": loss}
+            objective.gamma,
+            objective.gae_lambda,
+        ).reshape(len(signals), -1)
 
     def _normalize(self, observations: np.ndarray) -> None:
         if not self._normalizers:

@@ -21,6 +21,7 @@ class Rollout:
     surprise: np.ndarray  # flat: -log π of each action
     signals: np.ndarray  # (T, N, 1 + K): the reward and the costs, which the learner gets as charges
     ended: np.ndarray  # (T, N)
+    stepped: np.ndarray  # (T, N): false where the env spent the step on a reset
     cut_short: list[np.ndarray] = field(default_factory=list)  # the rows that a time limit ended
     final_observations: list[Any] = field(default_factory=list)  # and where those episodes stood
 
@@ -42,18 +43,26 @@ def collect(
         step = stepper.step(distribution.for_env(actions))
         observations = step.observations
         seen.append(observations)
-        history.append((outputs, actions, step.rewards, step.costs, step.ended))
+        history.append((outputs, actions, step.rewards, step.costs, step.ended, step.stepped))
         if step.cut_short is not None:
             cut_short.append(t * len(actions) + step.cut_short)
             finals.append(step.final_observations)
         if not (going := on_step(actions, step)):
             break
-    outputs, actions, rewards, costs, ended = map(np.concatenate, zip(*history, strict=True))
+    outputs, actions, rewards, costs, ended, stepped = map(np.concatenate, zip(*history, strict=True))
     shape = len(history), stepper.env.num_envs
     signals = np.column_stack([rewards, costs]).reshape(*shape, -1)
     frozen = distribution.at(outputs)
     surprise = -distribution.log_prob(frozen, actions)
     rollout = Rollout(
-        joined(seen), frozen, actions, surprise, signals, ended.reshape(shape), cut_short, finals
+        joined(seen),
+        frozen,
+        actions,
+        surprise,
+        signals,
+        ended.reshape(shape),
+        stepped.reshape(shape),
+        cut_short,
+        finals,
     )
     return rollout, observations, going

@@ -1,10 +1,11 @@
 """One trust-region step of the policy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_acrobot.agents.arcpo.look_ahead import raised_step
 from safe_acrobot.agents.networks.distributions import Categorical, Gaussian
 from safe_acrobot.agents.policies import Network
 from safe_acrobot.agents.settings import LearnerSettings
@@ -40,6 +41,21 @@ def conjugate_gradient(
     return solution
 
 
+class Batch(NamedTuple):
+    """The steps that one update learns from."""
+
+    inputs: Any
+    old_distribution: Any  # the one that each action was drawn from
+    actions: np.ndarray
+    advantages: np.ndarray  # of the Lagrangian, shape (size,)
+
+
+class StepResult(NamedTuple):
+    kl: float  # the divergence that the policy moved
+    increases: np.ndarray  # of each multiplier by the look-ahead, in the units of the two kinds of advantage
+    squares: tuple[float, float] | None  # for `GradientSignal.update`
+
+
 class TrustRegion:
     """`parameters` is the actor's followed by the distribution's, and is updated in place.
 
@@ -52,13 +68,19 @@ class TrustRegion:
         self.parameters, self.actor, self.distribution = parameters, actor, distribution
         self._split, self._units = len(actor.parameters), units
 
-    def gradient(self, inputs: Any, frozen: Any, actions: np.ndarray, advantages: np.ndarray) -> np.ndarray:
-        """Of the mean of advantage × log π."""
-        slope, extra = self.distribution.score(frozen, actions, advantages / len(actions))
-        parts = (
-            self.actor.backward(self.actor.forward(row(inputs, p))[1], slope[p]) for p in chunks(len(actions))
-        )
-        return np.concatenate([sum(parts), extra])
+    def gradients(self, batch: Batch, others: list[np.ndarray]) -> np.ndarray:
+        """Of the mean of advantage × log π: a row for the batch's advantages, and one for each of `others`."""
+        size = len(batch.actions)
+        scores = [
+            self.distribution.score(batch.old_distribution, batch.actions, advantages / size, pull=index == 0)
+            for index, advantages in enumerate([batch.advantages, *others])
+        ]
+        totals = np.zeros((len(scores), len(self.parameters)), np.float32)
+        totals[:, self._split :] = [extra for _, extra in scores]
+        for part in chunks(size):
+            tape = self.actor.forward(row(batch.inputs, part))[1]
+            totals[:, : self._split] += [self.actor.backward(tape, slope[part]) for slope, _ in scores]
+        return totals
 
     def fisher_product(self, inputs: Any, size: int, damping: float) -> Callable[[np.ndarray], np.ndarray]:
         """v -> (F + damping) v: a tangent pass, the distribution's own Fisher matrix, a backward pass."""
@@ -78,35 +100,95 @@ class TrustRegion:
 
     def step(
         self,
-        inputs: Any,
-        frozen: Any,
-        actions: np.ndarray,
-        advantages: np.ndarray,
+        batch: Batch,
         max_kl: float,
         settings: LearnerSettings,
         rng: np.random.Generator,
-    ) -> float:
-        """Improve on the policy that is `frozen` at `inputs`. Returns the KL divergence moved."""
-        size = len(actions)
-        gradient = self.gradient(inputs, frozen, actions, advantages)
-        norm = float(np.linalg.norm(gradient))
-        if not 1e-12 < norm < np.inf:
-            return 0.0
-        rows = rng.permutation(size)[: max(MIN_FISHER_ROWS, int(size * settings.fisher_share))]
-        product = self.fisher_product(row(inputs, rows), len(rows), settings.cg_damping)
-        units = self._units
-        move = units * conjugate_gradient(
-            lambda v: units * product(units * v), units * gradient / norm, settings.cg_steps
-        )
-        move *= np.sqrt(2 * max_kl * norm / max(float(move @ gradient), 1e-30))
+        cost_advantages: np.ndarray,
+        allowed_changes: np.ndarray,
+        halves: np.ndarray | None = None,
+    ) -> StepResult:
+        """Improve the policy by one natural-gradient step.
 
-        start, before = self.parameters.copy(), self.distribution.log_prob(frozen, actions)
+        :param batch: The steps to learn from.
+        :param max_kl: The size of the trust region.
+        :param settings: Those of the conjugate gradient method.
+        :param rng: Draws the rows of the Fisher matrix.
+        :param cost_advantages: Centred advantages of each cost that the look-ahead watches, shape (size, n).
+        :param allowed_changes: By how much the step may raise the mean of each, shape (n,).
+        :param halves: 1 or -1 for each step. If given, the noise of the gradient is measured.
+        """
+        size = len(batch.actions)
+        n_costs = len(allowed_changes)
+        gradients = self.gradients(
+            batch, [*cost_advantages.T, *([] if halves is None else [halves * batch.advantages])]
+        )
+        increases = np.zeros(n_costs)
+        norm = float(np.linalg.norm(gradients[0]))
+        if not 1e-12 < norm < np.inf:
+            return StepResult(0.0, increases, None)
+        rows = rng.permutation(size)[: max(MIN_FISHER_ROWS, int(size * settings.fisher_share))]
+        product = self.fisher_product(row(batch.inputs, rows), len(rows), settings.cg_damping)
+
+        def natural(gradient: np.ndarray) -> np.ndarray:
+            """F⁻¹ times the gradient's unit vector."""
+            units = self._units
+            target = units * gradient / float(np.linalg.norm(gradient))
+            return units * conjugate_gradient(lambda v: units * product(units * v), target, settings.cg_steps)
+
+        direction = natural(gradients[0])
+        slope = max(float(direction @ gradients[0]), 1e-30)
+        move = direction.copy()
+        move *= np.sqrt(2 * max_kl * norm / slope)
+        squares = None
+        if halves is not None and (difference := gradients[-1]).any():
+            squares = norm * slope, float(np.linalg.norm(difference) * (natural(difference) @ difference))
+
+        # A cost needs a linear solve of its own only once a step would raise it too far.
+        cost_gradients = gradients[1 : 1 + n_costs]
+        directions = [direction]
+        watched: list[int] = []
+        while overshot := [
+            cost
+            for cost, gradient in enumerate(cost_gradients)
+            if cost not in watched
+            and gradient @ move > allowed_changes[cost]
+            and np.linalg.norm(gradient) > 0
+        ]:
+            watched += overshot
+            directions += [natural(cost_gradients[cost]) for cost in overshot]
+            stacked = np.vstack([gradients[0], cost_gradients[watched]])
+            solved = _natural_gradients(stacked, np.array(directions), product)
+            increases[watched], scale = raised_step(solved @ stacked.T, allowed_changes[watched], max_kl)
+            move = (scale * np.append(1, -increases[watched]) @ solved).astype(np.float32)
+        if watched:
+            batch = batch._replace(advantages=batch.advantages - cost_advantages @ increases)
+        return StepResult(self._line_search(batch, move, max_kl), increases, squares)
+
+    def _line_search(self, batch: Batch, move: np.ndarray, max_kl: float) -> float:
+        """Take as much of the move as improves the batch's advantage within the trust region. Return the KL."""
+        start = self.parameters.copy()
+        old_log_prob = self.distribution.log_prob(batch.old_distribution, batch.actions)
         for attempt in range(8):
             self.parameters[:] = start + np.float32(0.7**attempt) * move
-            moved = self.distribution.at(outputs_of(self.actor, inputs, size))
-            kl = self.distribution.kl(frozen, moved)
-            log_ratio = np.minimum(self.distribution.log_prob(moved, actions) - before, 30)
-            if kl <= 1.5 * max_kl and (np.exp(log_ratio) - 1) @ advantages > 0:
+            moved = self.distribution.at(outputs_of(self.actor, batch.inputs, len(batch.actions)))
+            kl = self.distribution.kl(batch.old_distribution, moved)
+            log_ratio = np.minimum(self.distribution.log_prob(moved, batch.actions) - old_log_prob, 30)
+            if kl <= 1.5 * max_kl and (np.exp(log_ratio) - 1) @ batch.advantages > 0:
                 return kl
         self.parameters[:] = start
         return 0.0
+
+
+def _natural_gradients(
+    gradients: np.ndarray, directions: np.ndarray, product: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """F⁻¹ times each row of `gradients`, solved exactly within the span of the rows of `directions`.
+
+    Each direction is only an approximate solution. Solved in one subspace, they agree about their inner products.
+    """
+    curved = np.array([product(direction) for direction in directions], float)
+    lengths = np.sqrt(np.einsum("ij,ij->i", directions, curved))[:, None]
+    basis = directions / lengths
+    fisher = basis @ (curved / lengths).T
+    return gradients @ basis.T @ np.linalg.pinv(fisher, 1e-5, hermitian=True) @ basis

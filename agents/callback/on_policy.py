@@ -4,6 +4,7 @@ import weakref
 from typing import Any
 
 import numpy as np
+import torch
 
 from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.networks import kernels
@@ -12,11 +13,10 @@ from safe_acrobot.agents.networks import kernels
 def entropy_bonus(model: Any, temperature: Temperature) -> np.ndarray:
     """-τ log π, in the units of the rewards that the model gets."""
     buffer, normalizer = model.rollout_buffer, model.get_vec_normalize_env()
-    temperature.note_entropy(-float(buffer.log_probs.mean()), buffer.log_probs.size)
     price = temperature.value
     if normalizer is not None and normalizer.norm_reward:
         price /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
-    return temperature.centred(-buffer.log_probs) * np.float32(price)
+    return temperature.bonus(-buffer.log_probs, buffer.actions, model.action_space) * np.float32(price)
 
 
 def add_rewards(buffer: Any, extra: np.ndarray, ended: np.ndarray) -> None:
@@ -30,32 +30,31 @@ def add_rewards(buffer: Any, extra: np.ndarray, ended: np.ndarray) -> None:
     buffer.returns += share[..., 0]
 
 
-class _Restrained(float):
-    """Equal to the user's `vf_coef`, and saved as it, but it weighs less in one update. A Ctrl-C does no harm."""
+class ValueLossScale:
+    """Divides the gradient of PPO's value loss by the size of the advantages, for one update.
 
-    model: Any
-    steps: int
-    divisor: float
-
-    def __mul__(self, other: Any) -> Any:
-        now = (model := self.model()) is not None and model.num_timesteps == self.steps
-        return float(self) / (self.divisor if now else 1.0) * other
-
-    def __reduce__(self) -> Any:
-        return float, (float(self),)
-
-
-def restrain_critic(model: Any) -> None:
-    """PPO clips the actor's and the critic's gradients as one, and only the critic's grows with the penalty.
-
-    Left alone, a rising multiplier freezes the policy. Adam makes the critic's own steps much the same.
+    PPO normalises the advantages of its policy loss, but not the errors of its value loss, and then clips the
+    two gradients as one. A growing penalty would leave nothing of the policy's. This is a torch hook on
+    `value_net` with the effect of a smaller `vf_coef`. It changes no attribute or weight of the model, and
+    if a Ctrl-C leaves it in place, it does nothing once the model takes another step.
     """
-    if hasattr(model, "clip_range") and model.normalize_advantage:
-        weight = model.vf_coef = _Restrained(model.vf_coef)
-        weight.model, weight.steps = weakref.ref(model), model.num_timesteps
-        weight.divisor = max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
 
+    def __init__(self, model: Any) -> None:
+        self.scale = 1 / max(1.0, float(np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))))
+        self._model = weakref.ref(model)
+        self._steps = model.num_timesteps
+        self._hook = model.policy.value_net.register_forward_hook(self._scale_gradient)
 
-def release_critic(model: Any) -> None:
-    if isinstance(getattr(model, "vf_coef", None), _Restrained):
-        model.vf_coef = float(model.vf_coef)
+    @staticmethod
+    def suits(model: Any) -> bool:
+        return (
+            hasattr(model, "clip_range") and model.normalize_advantage and hasattr(model.policy, "value_net")
+        )
+
+    def _scale_gradient(self, module: Any, inputs: Any, values: torch.Tensor) -> None:
+        model = self._model()
+        if values.requires_grad and model is not None and model.num_timesteps == self._steps:
+            values.register_hook(lambda gradient: self.scale * gradient)
+
+    def remove(self) -> None:
+        self._hook.remove()

@@ -1,12 +1,13 @@
 """The env's own rewards and costs in an SB3 step, and the penalty on them. The env stack is left as it is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
-from safe_acrobot.wrappers.costs import CostKey, CostReader, cost_reader
+from safe_acrobot.wrappers.costs import CostReader
 from safe_acrobot.wrappers.lookup import env_attribute, layers
 from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 
@@ -14,7 +15,7 @@ from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 class Shaping:
     """If the user has a Lagrangian wrapper, that applies the penalty. Otherwise `charge` says what is owed."""
 
-    def __init__(self, model: BaseAlgorithm, cost_key: CostKey, limits: Any) -> None:
+    def __init__(self, model: BaseAlgorithm, new_reader: Callable[[VecEnv], CostReader]) -> None:
         assert model.env is not None
         self._env, stack = model.env, list(layers(model.env))
         ours = [layer for layer in stack if isinstance(layer, VecLagrangianReward)]
@@ -30,31 +31,22 @@ class Shaping:
                 "put it inside, or remove it, since the callback needs none"
             )
         self._wrapper, self.wrapped = ours[0] if ours else None, bool(ours or deeper)
-        if self.wrapped:
-            theirs = env_attribute(self._env, "cost_key")
-            if cost_key not in ("cost", theirs) and list(cost_key) != list(theirs):
-                raise ValueError(
-                    f"the wrapper reads the cost from {theirs!r} but the callback from {cost_key!r}"
-                )
-            cost_key = theirs
-        self.cost_key, self.reader = cost_key, cost_reader(self._env, cost_key, limits)
+        self.reader = new_reader(self._env)
         self._own, self._normalizer = CostReader("unshaped_reward"), model.get_vec_normalize_env()
         if self._wrapper is not None:
-            if not self._wrapper.reader.names:
-                self._wrapper.reader = self.reader
-            self.reader = self._wrapper.reader
+            self._wrapper.use_reader(self.reader)
         outside = [layer for layer in stack if (self._wrapper or self._normalizer) in list(layers(layer))]
         monitored = deeper or any(isinstance(layer, VecMonitor) for layer in outside)
         self._returns = np.zeros(self._env.num_envs) if monitored else None
         self.mark()
 
-    def set_multipliers(self, multipliers: np.ndarray) -> None:
-        """Those of the user's wrapper."""
+    def set_multipliers(self, multipliers: np.ndarray, names: tuple[str, ...]) -> None:
+        """Those of the user's wrapper. They go by name, once there are names, since it may have another order."""
+        values = dict(zip(names, multipliers.tolist(), strict=True)) if names else multipliers
         if self._wrapper is not None:
-            self._wrapper.set_multipliers(multipliers)
+            self._wrapper.set_multipliers(values)
         elif self.wrapped:
-            named = dict(zip(self.reader.names, multipliers.tolist(), strict=False))
-            self._env.env_method("set_multipliers", named if len(named) == len(multipliers) else multipliers)
+            self._env.env_method("set_multipliers", values)
 
     def given(self, step: dict[str, Any]) -> np.ndarray:
         """The rewards that a replay buffer would store."""

@@ -13,6 +13,7 @@ class Seen(NamedTuple):
 
     signals: np.ndarray  # the reward and the costs
     ended: np.ndarray
+    stepped: np.ndarray  # false where the env spent the step on a reset
     charged: np.ndarray  # the reward and the charges
     owed: np.ndarray  # what SB3's copy of the reward lacks
 
@@ -36,7 +37,7 @@ class Trail:
         if self.controller is None or not self.steps:
             return None
         seen, self.steps = Seen(*map(np.array, zip(*self.steps, strict=True))), []
-        self.controller.observe(seen.signals, seen.ended, seen.charged)
+        self.controller.observe(seen.signals, seen.ended, seen.charged, seen.stepped)
         return seen
 
     def leads_to(self, model: Any) -> bool:

@@ -10,10 +10,10 @@ import torch
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.output_policy.blueprint import acting_weights
-from safe_acrobot.agents.output_policy.graph import Graph, obstacle
+from safe_acrobot.agents.output_policy.graph import Graph, as_tensors, has_own_rule, obstacle
 from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.wrappers.adapter import row
-from safe_acrobot.wrappers.stepper import joined
 
 MOST_ROWS, MOST_BYTES = 100_000, 50e6  # of visits; past either, every other one is forgotten
 STEPS, BATCH = 1500, 512  # of Adam
@@ -41,55 +41,47 @@ def blend(members: Sequence[Member], weights: np.ndarray) -> Member:
     names = "normalization", "mlp", "extra", "weights", "noise"
     parts = {name: _mean([getattr(member, name) for member in used], weights) for name in names}
     epsilon = float(weights @ [member.epsilon for member in used])
-    return Member(
-        max(member.round for member in used), epsilon=epsilon, noise_steps=used[0].noise_steps, **parts
+    first = used[0]
+    blended = Member(
+        max(member.round for member in used),
+        epsilon=epsilon,
+        noise_steps=first.noise_steps,
+        noise_process=first.noise_process,
+        **parts,
     )
-
-
-def _parts(observations: Any) -> list[np.ndarray]:
-    return list(observations.values()) if isinstance(observations, dict) else [observations]
+    return blended.having_seen(*(member.worst for member in used))
 
 
 class Visits:
     """A uniform sample of where the members went, in bounded memory."""
 
     def __init__(self, policy: OutputPolicy, rng: np.random.Generator) -> None:
-        self._policy, self.rng, self._chance, self._rows = policy, rng, 1.0, 0
-        self._kept: list[tuple[Any, np.ndarray]] = []
+        self._policy = policy
+        self.rng = rng
+        self._reservoir = Reservoir(rng, MOST_ROWS, MOST_BYTES)
 
-    def watch(self, observations: Any, members: np.ndarray, live: np.ndarray) -> None:
-        if len(envs := np.flatnonzero(live & (self.rng.random(len(live)) < self._chance))):
-            self._kept.append((seen := row(self._policy.batched(observations), envs), members[envs]))
-            self._rows += len(envs)
-            if self._rows > min(MOST_ROWS, MOST_BYTES / sum(part[:1].nbytes for part in _parts(seen))):
-                seen, members = self.table()
-                half = np.flatnonzero(self.rng.random(self._rows) < 0.5)
-                self._kept, self._rows, self._chance = (
-                    [(row(seen, half), members[half])],
-                    len(half),
-                    self._chance / 2,
-                )
+    def watch(self, observations: Any, members: np.ndarray, wanted: np.ndarray) -> None:
+        self._reservoir.offer(observations, members, wanted)
 
     def table(self) -> tuple[Any, np.ndarray]:
         """The observations, and the member that met each."""
-        return joined([seen for seen, _ in self._kept]), np.concatenate([own for _, own in self._kept])
+        observations, members = self._reservoir.table()
+        return self._policy.batched(observations), members
 
 
 def can_distil(policy: OutputPolicy, member: Member) -> bool:
-    """Action values cannot express a mixture of choices, and gSDE's noise is no plain Gaussian."""
-    plain = obstacle(policy.blueprint, member, False) is None
-    return plain and Graph(policy.blueprint, member).kind != "values"
+    """It takes a plain distribution that depends on the observation alone. Action values are none."""
+    blueprint = policy.blueprint
+    if blueprint.takes_masks or blueprint.is_recurrent or has_own_rule(blueprint):
+        return False
+    return (
+        obstacle(blueprint, member, deterministic=False) is None and Graph(blueprint, member).kind != "values"
+    )
 
 
 def _described(graph: Graph, observations: Any, rows: np.ndarray) -> torch.Tensor:
     """Log-probabilities of choices, or a Gaussian's means and log deviations, or actions."""
-    seen = row(observations, rows)
-    tensors = (
-        {key: torch.as_tensor(part) for key, part in seen.items()}
-        if isinstance(seen, dict)
-        else torch.as_tensor(seen)
-    )
-    outputs, log_std = graph.outputs(tensors)
+    outputs, log_std, _ = graph.outputs(as_tensors(row(observations, rows)))
     if graph.kind == "logits":
         return torch.cat([part.log_softmax(1) for part in graph.choices(outputs)], 1)
     return torch.cat([outputs, log_std.expand_as(outputs)], 1) if graph.kind == "gaussian" else outputs

@@ -76,13 +76,17 @@ class Survey:
         seen: Watcher | None = watch and (
             lambda observations, own, live: watch(observations, used[own], live)
         )
-        played = self.arena.play(MemberPlayer(cast, False), places, seen)
+        played = self.arena.play(MemberPlayer(cast), places, seen)
         for index in used.tolist():
             own = played[drawn == index]
-            self.members[index] = having_played(self.members[index], own, self.arena, cast.deterministic)
+            self.members[index] = having_played(
+                self.members[index], own, self.arena.question, cast.deterministic
+            )
             self.samples[index : index + 1] = [Episodes.joined([*self.samples[index : index + 1], own])]
 
     def outlook(self) -> Outlook:
-        measures = self.arena.measures(self.policy.deterministic)
-        worst = np.array([member.worst_of(measures) for member in self.members])
+        question = self.arena.question
+        worst = np.array(
+            [question.worst_in(member.worst, self.policy.deterministic) for member in self.members]
+        )
         return Outlook(self.samples, worst, self.arena.judge, self.episodes)

@@ -1,23 +1,27 @@
 """The public face that `ARCPO` and `ARCPOCallback` have in common."""
 
 import math
-import tempfile
-from pathlib import Path
+import warnings
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from safe_acrobot.agents import policies
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.controller import Controller
-from safe_acrobot.agents.limits import CostLimits, Limits, stored_limits
-from safe_acrobot.agents.output_policy import OutputPolicy
-from safe_acrobot.agents.output_policy.blueprint import Blueprint, policy_of, snapshot
-from safe_acrobot.agents.output_policy.probes import greedy_actions, probes
+from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, stored_limits
+from safe_acrobot.agents.output_policy import OutputPolicy, copies, normalizers
+from safe_acrobot.agents.output_policy.blueprint import KNOWN_NOISES, Blueprint, action_noise_of, snapshot
+from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.report import LimitWarning
+from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.settings import DualSettings
-from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader
+from safe_acrobot.agents.training_setup import TrainingSetup
+from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, cost_reader
 
+CHECKED_OBSERVATIONS = 256
 ENDLESS = 1_000_000  # the steps that a run with no end is planned for, at first
 
 
@@ -36,85 +40,157 @@ class Constrained:
     controller: Controller | None = None
     latest: dict[str, float] = {}
     _reader: CostReader
+    _masked: bool | None = None  # whether actions are masked
+    _normalizes = True  # whether members apply VecNormalize's statistics by themselves
+    _moments: normalizers.Moments | None = None  # noted in training, since the env may be closed afterwards
+    _seen: Reservoir | None = None  # observations of the first rollouts, as the model got them
+    _first_round = 0  # of this call of `learn`
 
     def _trained_model(self) -> BaseAlgorithm:
         raise NotImplementedError
 
     @property
     def cost_discount(self) -> float:
+        """The discount of the sums that the limits are on."""
         return self.settings.cost_discount
 
     @property
     def multipliers(self) -> np.ndarray:
-        """Those in force, in reward per unit of cost."""
+        """The Lagrange multipliers that are in force, in reward per unit of cost."""
         if self.controller is not None:
             return self.controller.multipliers.copy()
         return np.zeros(0 if self.cost_limits is None else len(Limits(self.cost_limits)))
 
     @property
+    def setup(self) -> TrainingSetup:
+        """The record of this training, which its output policy carries."""
+        limits = None if self.cost_limits is None else checked_limits(self.cost_limits)
+        setup = TrainingSetup(limits, self.cost_key, self.cost_discount, masked=self._masked)
+        if (controller := self.controller) is None or not controller.layout.sources:
+            return setup
+        return replace(setup, cost_layout=controller.layout, worst=controller.all_time_worst())
+
+    @property
     def output_policy(self) -> OutputPolicy:
         """Algorithm 2's output. Until a round has ended, that is the policy as it stands."""
-        model, controller = self._trained_model(), self.controller
+        model = self._trained_model()
+        controller = self.controller
         if controller is None or not controller.members.members:
-            members, weights, worst = [snapshot(model)], np.ones(1), None
+            members = [self._snapshot()]
+            weights = np.ones(1)
         else:
-            (members, weights), worst = controller.members.mixture(), controller.worst_costs
-        terms = self.cost_discount, self.cost_limits, self.cost_key
-        policy = OutputPolicy(Blueprint.of(model), members, weights, worst, *terms)
+            members, weights = controller.members.mixture()
+        worst = None if controller is None else controller.worst_costs
+        policy = OutputPolicy(
+            Blueprint.of(model, self._normalizes, self._moments), members, weights, worst, setup=self.setup
+        )
         policy.set_random_seed(model.seed)
         return policy
 
+    def _observation_state(self) -> dict[str, Any]:
+        """What training has found out about observations and masks, for a `state_dict`."""
+        return {"masked": self._masked, "normalizes": self._normalizes, "moments": self._moments}
+
+    def _load_observation_state(self, state: dict[str, Any]) -> None:
+        self._masked = state.get("masked")
+        self._normalizes = state.get("normalizes", True)
+        self._moments = state.get("moments")
+
+    def _snapshot(self) -> Member:
+        """The policy as it stands, which answers for the worst episodes of its recent training."""
+        member = snapshot(self._trained_model(), self._normalizes)
+        return member if self.controller is None else member.having_seen(self.controller.recent_worst())
+
+    def _new_reader(self, env: Any) -> CostReader:
+        """Once there are multipliers, costs are matched to them by name."""
+        recorded = None if self.controller is None else self.controller.layout
+        return cost_reader(env, self.cost_key, self.cost_limits, recorded, keep_order=True)
+
     def _rehearse(self) -> None:
-        """Play and save an output policy, so that what cannot work fails before the training and not after."""
+        """Save, load and play an output policy, so that what cannot work fails before the training and not after."""
+        self._moments = normalizers.gymnasium_moments(self._trained_model().env)
         try:
-            policy = self.output_policy
-            greedy_actions(policy.blueprint, policy.members[0], probes(policy.blueprint, policy.members[0]))
-            with tempfile.TemporaryDirectory() as folder:
-                policy.save(Path(folder, "policy"))
-        except OSError:
-            pass  # a machine with no room for scratch files says nothing about the policy
+            policy = self.output_policy.reloaded()
+            blueprint = policy.blueprint
+            member = policy.members[0]
+            copies.deterministic_actions(blueprint, member, copies.sample_for(blueprint, member, None))
         except Exception as error:  # a user's own network can fail in any way
             raise ValueError(
                 "this model's policy cannot be built again from its policy_kwargs and weights, so training could "
                 f"return no output policy: {type(error).__name__}: {error}"
             ) from error
+        if blueprint.env_statistics.moments is not None:
+            warnings.warn(normalizers.GYMNASIUM_NORMALIZER_WARNING, LimitWarning, stacklevel=2)
+        noise = action_noise_of(self._trained_model())
+        if noise is not None and type(noise) not in KNOWN_NOISES:
+            warnings.warn(
+                f"the output policy cannot keep the action noise {type(noise).__name__}, so its costs may differ from "
+                "those in training. certify tests it as it is.",
+                LimitWarning,
+                stacklevel=2,
+            )
 
-    def _meet_costs(self, reader: CostReader) -> Controller:
-        """The controller, made when the first step has shown what the costs are."""
+    def _meet_costs(self, reader: CostReader, observations: Any) -> Controller:
+        """Fix the set-up at the first step, which shows what the costs are. Returns the controller."""
         assert self.cost_limits is not None
-        limits, model, self._reader = Limits.arranged(self.cost_limits, reader), self._trained_model(), reader
+        model = self._trained_model()
+        limits = Limits.arranged(self.cost_limits, reader)
+        self._reader = reader
+        self._normalizes = normalizers.is_last_step(normalizers.vec_normalizer(model.env), observations)
+        self._seen = Reservoir(np.random.default_rng(0), CHECKED_OBSERVATIONS)
+        self._first_round = self._rounds()
         if self.controller is None:
-            self.controller = Controller(self.settings, reader.names, limits, model.seed)
+            self.controller = Controller(self.settings, reader.layout, limits, model.seed)
         elif self.controller.names != reader.names:
             raise CostError(
                 f"the duals were trained on the costs {self.controller.names}, not {reader.names}"
             )
         self.controller.set_limits(limits)
-        self.controller.sources, space = reader.sources, model.action_space
-        dials = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
-        self.controller.temperature.dials = self.controller.schedule.dials = dials
+        self.controller.layout = reader.layout
+        space = model.action_space
+        action_dim = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
+        self.controller.temperature.action_dim = action_dim
+        self.controller.schedule.action_dim = action_dim
         settings = {"cost_limits": stored_limits(limits.each), **self.settings.model_dump()}
         charts.write_header(model.logger, reader.names, settings)
         return self.controller
 
+    def _note_observations(self, observations: Any, count: int) -> None:
+        """Keep some of a batch of the first round's observations, to check snapshots on."""
+        if self._seen is not None and self._rounds() == self._first_round:
+            self._seen.offer(observations, np.zeros(count), np.ones(count, bool))
+
     def _rounds(self) -> int:
-        return 0 if self.controller is None else self.controller.dual.round - 1
+        return 0 if self.controller is None else self.controller.rounds
 
     def _end_round_if_over(self) -> bool:
-        model, controller = self._trained_model(), self.controller
+        model = self._trained_model()
+        controller = self.controller
         if controller is None or not controller.round_is_over(planned_steps(model)):
             return False
         if self.cost_limits is not None:
             controller.set_limits(Limits.arranged(self.cost_limits, self._reader))
-        self.latest = controller.end_round(lambda: snapshot(model), model.num_timesteps, planned_steps(model))
+        self.latest = controller.end_round(self._checked_snapshot, model.num_timesteps, planned_steps(model))
         charts.record(model.logger, self.latest)
         return True
 
-    def _tend_noise(self) -> None:
-        """After an on-policy update: a Gaussian's noise fades, and a frozen choice that breaks a limit thaws."""
-        model, controller = self._trained_model(), self.controller
-        if controller is not None:
-            progress, temperature = model.num_timesteps / planned_steps(model), controller.temperature
-            policies.cap_spread(policy_of(model), temperature.spread(progress, controller.episodes_seen))
-            if temperature.frozen:
-                policies.thaw(policy_of(model))
+    def _checked_snapshot(self) -> Member:
+        """Rounds 1, 2, 4, 8 and so on compare it with the model, which takes a vanishing share of a long run."""
+        model = self._trained_model()
+        member = snapshot(model, self._normalizes)
+        if self._moments is not None:
+            self._moments = normalizers.gymnasium_moments(model.env)
+        if self._seen is not None and (self._rounds() + 1).bit_count() == 1:
+            copies.check_snapshot(model, Blueprint.of(model, self._normalizes), member, self._seen.table()[0])
+        return member
+
+    def _keep_latest_if_stopped_early(self) -> None:
+        """Training may have been stopped for the very policy that no round has measured yet."""
+        model = self._trained_model()
+        controller = self.controller
+        if (
+            controller is not None
+            and controller.members.members
+            and model.num_timesteps < planned_steps(model)
+        ):
+            controller.members.keep_latest(replace(self._snapshot(), round=controller.dual.round))

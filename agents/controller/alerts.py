@@ -7,7 +7,7 @@ import numpy as np
 
 from safe_acrobot.agents.limits import Limit, Limits, snapped
 from safe_acrobot.agents.report import LimitWarning
-from safe_acrobot.agents.report.wording import NOUNS, event
+from safe_acrobot.agents.report.wording import NOUNS, event, exact
 
 
 def warn_of_no_episodes(steps: float) -> None:
@@ -20,10 +20,13 @@ def warn_of_no_episodes(steps: float) -> None:
 
 def _miss(name: str, limit: Limit, score: float, ceiling: float) -> str:
     if limit.risk is not None:
-        return f"for {name}, {event(limit)} in {100 * score:.3g}% of episodes, against {100 * ceiling:g}%"
+        return (
+            f"for {name}, {event(limit)} in {100 * score:.3g}% of episodes, against {exact(100 * ceiling)}%"
+        )
     found = f"{name} costs" if limit.is_plain else f"the {NOUNS[limit.of]} of {name} is"
     side = "over" if limit.sign > 0 else "under"
-    return f"{found} {limit.sign * score:.4g}, which is {score - ceiling:.4g} {side} its limit of {limit.threshold:.4g}"
+    gap = f"{score - ceiling:.4g} {side} its limit of {exact(limit.threshold)}"
+    return f"{found} {limit.sign * score:.4g}, which is {gap}"
 
 
 def warn_of_missed_limits(names: Sequence[str], scores: np.ndarray, limits: Limits) -> None:

@@ -1,8 +1,7 @@
-"""Steps 6 to 10 of Algorithm 2 for a neural policy. Each heuristic is a piece beside this file."""
+"""Steps 6 to 10 of Algorithm 2 for a neural policy: from episodes to multipliers and the output policy."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -10,62 +9,84 @@ import numpy as np
 from safe_acrobot.agents.controller import alerts, log, margin
 from safe_acrobot.agents.controller.charges import Charges
 from safe_acrobot.agents.controller.members import Members
+from safe_acrobot.agents.controller.migrations import migrated
 from safe_acrobot.agents.controller.round import Round
 from safe_acrobot.agents.controller.scales import Scales
-from safe_acrobot.agents.controller.schedule import Schedule
+from safe_acrobot.agents.controller.schedule import Schedule, forgetting
 from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters, PIDDual
 from safe_acrobot.agents.episodes import Episodes, Tally
 from safe_acrobot.agents.limits import Limits, snapped, stored_limits
-from safe_acrobot.agents.output_policy.member import Member, measures
+from safe_acrobot.agents.output_policy.member import Member
 from safe_acrobot.agents.settings import DualSettings
-from safe_acrobot.wrappers.costs import CostError
+from safe_acrobot.agents.training_setup import WorstEpisodes, statistic_keys
+from safe_acrobot.wrappers.costs import CostError, CostLayout
 
 LONG_EPISODE = 50_000  # steps with no end, after which the user is told
-STORED = {  # the key in a stored file, and where that value lives
-    **{name: name for name in ("multipliers", "prices", "mean_costs", "worst_costs", "episodes_seen")},
-    "temperature": "temperature.value",
-    "entropy": "temperature.entropy",
-    "_strain": "temperature.strain",
-    "_pace": "schedule.pace",
-    "_per_round": "schedule.episodes",
-    "_running": "tally.running",
-    "_partial": "tally.partial",
-    "_steps": "round.steps",
-    "_excess": "_excess",
-    "_warned": "_warned",
-}
+STEADY_EPISODES = 16  # the violation that the multipliers see is smoothed over about this many episodes,
+STEADY_SHARE = 0.05  # or over this fraction of a run that has few
+LARGEST_DEBT = 0.1  # of a limit: the most of the output policy's violation that `output_gain` answers to
+ARRAYS = (
+    *("multipliers", "prices", "targets", "multiplier_scale", "violation", "score_offset"),
+    *("mean_costs", "worst_costs", "worst_scores", "cumulative_costs"),
+)
 
 
 class Controller:
-    """Feed it steps with `observe`; between policy updates call `end_round` if `round_is_over`.
+    """Feed it steps with `observe`. Between policy updates, call `end_round` if `round_is_over`.
 
-    The learner ascends the reward less `prices` @ charges. For plain limits those are the multipliers and costs.
+    The learner ascends the reward less `prices` @ charges. For plain limits those are the multipliers and the
+    costs. A "score" is the number from an episode whose mean a limit is on, signed so that more is worse.
+
+    :param settings: The keywords of the duals.
+    :param layout: The costs' names.
+    :param limits: In the order of those names.
+    :param seed: Of the choice among members when there are too many to keep.
     """
 
-    def __init__(
-        self, settings: DualSettings, names: Sequence[str], limits: Limits, seed: int | None
-    ) -> None:
-        self.settings, self.names, size = settings, tuple(names), len(limits)
-        self.sources = self.names  # where in `info` the costs are
-        self.tally, self.round = Tally(limits.kinds, settings.cost_discount), Round.empty(size)
+    def __init__(self, settings: DualSettings, layout: CostLayout, limits: Limits, seed: int | None) -> None:
+        size = len(limits)
+        self.settings = settings
+        self.layout = layout
+        self.tally = Tally(limits.kinds, settings.cost_discount)
+        self.round = Round.empty(size)
         self.charges = Charges(limits, settings.cost_discount)
-        self.schedule, self.scales = Schedule(settings), Scales.unknown(size)
-        self.temperature = Temperature(settings, np.zeros(size))
+        self.schedule = Schedule(settings)
+        self.scales = Scales.unknown(size)
+        self.temperature = Temperature(settings)
         self.dual = (PIDDual if settings.dual == "pid" else AcceleratedDual)(size, self._parameters)
         self.members = Members(settings.max_members, np.random.default_rng(seed))
-        self.multipliers, self.prices = np.zeros(size), np.zeros(limits.charges)  # reward per unit of cost
+
+        self.multipliers = np.zeros(size)  # in reward per unit of cost
+        self.prices = np.zeros(limits.charges)
+        self.targets = limits.ceilings.copy()
+        self.multiplier_scale = np.ones(size)  # see `Scales.natural_multiplier`
+        self.violation = np.zeros(size)  # of the targets: normalised, and smoothed over the latest episodes
+        self.score_offset = np.zeros(size)  # the part of each mean score that the charges do not explain
         self.mean_costs = np.zeros(size)  # the output policy's scores, as far as training episodes tell
         self.worst_costs = np.full(size, -np.inf)
-        self.episodes_seen = 0
-        self._excess, self._warned = np.zeros(size), False
+        self.worst_scores = np.full(
+            size, -np.inf
+        )  # for a risk, of the signed statistic and not of its indicator
+        self.cumulative_costs = np.zeros(size)
+        self.fixed_length = 0.0  # the length of the first round's episodes, if all had the same
+        self._warned = False
 
     def _parameters(self, t: int) -> Parameters:
-        return self.schedule.parameters(t, self.dual.dual)
+        return self.schedule.parameters(t, self.dual.dual, self.multiplier_scale)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.layout.names
 
     @property
     def limits(self) -> Limits:
         return self.charges.limits
+
+    @property
+    def rounds(self) -> int:
+        """Those that have ended."""
+        return self.dual.round - 1
 
     def set_limits(self, limits: Limits) -> None:
         if not limits.same_kinds(self.limits):
@@ -75,40 +96,51 @@ class Controller:
             )
         if limits.each != self.limits.each:
             self.charges.limits = limits
+            self.targets = limits.ceilings.copy()
             self.members.reserves.clear()
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            **{key: attrgetter(path)(self) for key, path in STORED.items()},
-            "names": self.names,
+    def state_dict(self, with_members: bool = True) -> dict[str, Any]:
+        """All that training has changed. Without members it is small, and has only what the multipliers need."""
+        state = {name: getattr(self, name) for name in (*ARRAYS, "fixed_length", "_warned")}
+        state |= {
+            "layout": self.layout._asdict(),
             "limits": stored_limits(self.limits.each),
-            "_episodes": [part.table for part in self.round.finished],
-            "_sums": np.array([self.round.sizes, self.round.squares]),
-            "_counts": self.round.counts,
             "dual": {name: value for name, value in vars(self.dual).items() if name != "schedule"},
-            "charges": self.charges.state_dict(),
+            "pace": self.schedule.pace,
             "scales": vars(self.scales),
-            "members": self.members.state_dict(),
+            "exploration": {
+                name: value for name, value in vars(self.temperature).items() if name != "settings"
+            },
+            "origins": self.charges.origins,
         }
+        if with_members:
+            state["members"] = self.members.state_dict()
+            state["round"] = {**vars(self.round), "finished": [part.table for part in self.round.finished]}
+            state["episodes"] = self.tally.running, self.tally.partial, self.charges.tally.running
+        return state
 
     @classmethod
     def restored(cls, settings: DualSettings, state: dict[str, Any]) -> "Controller":
-        self = cls(settings, state["names"], Limits(state["limits"]), seed=0)
-        self.round.sizes, self.round.squares = sizes, squares = np.array(state["_sums"])
-        format_1 = {"prices": state["multipliers"], "_partial": self.tally.partial}
-        format_1 |= {
-            "charges": self.charges.state_dict(),
-            "_counts": sizes**2 / np.where(squares, squares, 1),
-        }
-        state = format_1 | state
-        for key, path in STORED.items():
-            owner, _, name = path.rpartition(".")
-            setattr(getattr(self, owner) if owner else self, name, state[key])
-        self.round.counts, self.round.finished = state["_counts"], list(map(Episodes, state["_episodes"]))
-        vars(self.dual).update({name: state["dual"][name] for name in vars(self.dual) if name != "schedule"})
-        self.charges.load_state_dict(state["charges"])
-        self.scales = Scales.restored(state["scales"])
-        self.members.load_state_dict(state["members"])
+        """From a `state_dict` of any format."""
+        state = migrated(state)
+        self = cls(settings, CostLayout(**state["layout"]), Limits(state["limits"]), seed=0)
+        for name in ARRAYS:
+            getattr(self, name)[:] = state[name]
+        self.fixed_length = float(state["fixed_length"])
+        self._warned = bool(state["_warned"])
+        vars(self.dual).update(
+            {name: value for name, value in state["dual"].items() if name in vars(self.dual)}
+        )
+        self.schedule.pace = float(state["pace"])
+        self.scales = Scales(**state["scales"])
+        self.temperature = Temperature(settings, **state["exploration"])
+        self.charges.origins = state["origins"]
+        if "members" in state:
+            self.members.load_state_dict(state["members"])
+            self.round = Round(
+                **state["round"] | {"finished": list(map(Episodes, state["round"]["finished"]))}
+            )
+            self.tally.running, self.tally.partial, self.charges.tally.running = state["episodes"]
         return self
 
     def restart_episodes(self, partial: np.ndarray | None = None) -> None:
@@ -116,12 +148,29 @@ class Controller:
         self.tally.restart(partial)
         self.charges.tally.restart()
 
-    def observe(self, signals: np.ndarray, ended: np.ndarray, charged: np.ndarray) -> Episodes:
-        """Take in steps: the reward and costs (T, N, 1 + K), which ended an episode, and `charges.of` them."""
+    def drop_episodes(self, envs: np.ndarray) -> None:
+        """The envs of this mask were reset in mid-episode."""
+        for tally in self.tally, self.charges.tally:
+            if tally.running.size:
+                tally.running[envs] = 0
+
+    def observe(
+        self, signals: np.ndarray, ended: np.ndarray, charged: np.ndarray, stepped: np.ndarray | None = None
+    ) -> Episodes:
+        """Take in steps, and return the episodes that they finished.
+
+        :param signals: The reward and the costs, shape (n_steps, n_envs, 1 + n_costs).
+        :param ended: Which steps ended an episode, shape (n_steps, n_envs).
+        :param charged: `charges.of` the signals.
+        :param stepped: Which steps were real, and not spent on a reset. By default, all.
+        """
         self.round.add_steps(charged)
-        episodes = self.tally.add(signals, ended).finished
+        self.cumulative_costs += signals[..., 1:].sum((0, 1))
+        episodes = self.tally.add(signals, ended, stepped).finished
         if len(episodes):
             self.round.finished.append(episodes)
+            self.worst_costs = np.maximum(self.worst_costs, episodes.costs.max(0))
+            self.worst_scores = np.maximum(self.worst_scores, (self.limits.signs * episodes.costs).max(0))
         elif self.tally.unfinished.lengths.min() > LONG_EPISODE:
             self._warn_of_no_episodes()
         return episodes
@@ -130,58 +179,105 @@ class Controller:
         return self.schedule.round_is_over(self.round.steps, self.round.episodes, total_steps)
 
     def end_round(self, snapshot: Callable[[], Member], steps: int, total_steps: int) -> dict[str, float]:
-        """Move the duals against the policy that was just measured, and keep it. Returns what to log."""
-        measured, self.round, limits = self.round, Round.empty(len(self.limits)), self.limits
+        """Move the multipliers against the policy that was just measured, and keep it. Returns what to log."""
+        limits = self.limits
+        measured = self.round
+        self.round = Round.empty(len(limits))
         episodes = Episodes.joined(measured.finished)
-        scores, numbers = limits.scores(episodes.costs), limits.signs * episodes.costs
+        scores = limits.scores(episodes.costs)
         mean = episodes.mean()._replace(costs=snapped(scores.mean(0), limits.ceilings))
-        self.scales.update(measured, scores, numbers, mean.length)
-        self.schedule.note_round(self.dual.round, measured.steps / total_steps, len(episodes))
-        unit = self.scales.episode_cost(self.charges.budgets(self.scales.first_step_size))
+        unit = self._measure(measured, episodes, total_steps)
 
-        excess = float(np.max((mean.costs - limits.ceilings) / unit))
-        member = replace(snapshot(), round=self.dual.round, trained_return=mean.reward, trained_excess=excess)
-        member = member.having_seen(self._named(numbers.max(0)))
-        shown = self._excess_over_aim(mean.costs, unit, len(episodes), steps / total_steps)
-        share = self.dual.update(shown)  # steps 6 to 8
+        member = replace(
+            snapshot(),
+            round=self.dual.round,
+            trained_return=mean.reward,
+            trained_excess=float(np.max((mean.costs - limits.ceilings) / unit)),
+            worst=self._as_record((limits.signs * episodes.costs).max(0)),
+        )
+        lowest = snapped(self.scales.lowest_score, limits.ceilings)
+        room = np.where(np.isfinite(limits.ceilings), limits.ceilings - lowest, 0)
+        self.targets = limits.ceilings - margin.margin(self.settings, room, unit, steps / total_steps)
+        # How far under its limit a policy can go is a guess, and no finer than the spread of episodes.
+        slack = np.minimum(np.maximum(np.abs(room), np.sqrt(self.scales.recent.variance)), unit)
+        slack = np.where(slack > 0, slack, unit)
+        self.multiplier_scale = self.scales.natural_multiplier(slack / self._score_per_charge())
+        share = self.dual.update(self._violation(mean.costs, unit, len(episodes)))  # steps 6 to 8
         self.members.add(member, share)  # step 10
         self.members.offer(member, float(np.max(np.sqrt(self.scales.recent.variance / len(episodes)) / unit)))
         self.mean_costs += share * (mean.costs - self.mean_costs)
-        self.worst_costs = np.maximum(self.worst_costs, episodes.costs.max(0))
-        self.episodes_seen += len(episodes)
 
         raw = self.settings.schedule == "paper"
         self.multipliers = self.dual.multipliers * (1.0 if raw else self.scales.multiplier)  # step 4
-        self.prices = self.charges.prices(self.multipliers, self.dual.average, self.scales.spike)
-        self.temperature.anneal(steps / total_steps, self.scales.shaped_reward(self.prices[: len(limits)]))
-        return log.round_values(mean, self.names, limits, self.multipliers, self.temperature)
+        self.prices = self.multipliers @ self.cost_weights()
+        reward_size = self.scales.shaped_reward(
+            self.prices[: len(limits)], by_mean=self.settings.temperature == "auto"
+        )
+        self.temperature.anneal(steps / total_steps, self.rounds, reward_size)
+        return log.round_values(
+            mean, self.names, limits, self.multipliers, self.targets, self.cumulative_costs, self.temperature
+        )
 
-    def _excess_over_aim(
-        self, scores: np.ndarray, unit: np.ndarray, episodes: int, progress: float
-    ) -> np.ndarray:
-        """What the duals are shown: raw under the paper's schedule, and otherwise from -1 to 1."""
-        behind = self.schedule.episodes_behind_output(self.dual.round)
-        variance, pace = self.scales.recent.variance, self.schedule.pace
-        room = margin.margin(self.settings, self.limits, unit, variance, behind)
+    def _measure(self, measured: Round, episodes: Episodes, total_steps: int) -> np.ndarray:
+        """Update the problem's scales with a round. Returns the unit of each limit's violation."""
+        limits = self.limits
+        scores = limits.scores(episodes.costs)
+        self.scales.update(measured, scores, limits.signs * episodes.costs, float(episodes.lengths.mean()))
+        self.schedule.note_round(self.dual.round, measured.steps / total_steps)
+        if not self.rounds and np.ptp(episodes.lengths) == 0:
+            self.fixed_length = float(episodes.lengths[0])
+        explained = measured.sums[1:] / measured.steps * self._score_per_charge()
+        self.score_offset += forgetting(self.dual.round) * (scores.mean(0) - explained - self.score_offset)
+        budgets = self.charges.budgets(self.scales.first_step_size)
+        return self.scales.episode_cost(budgets, max(len(episodes), STEADY_EPISODES))
+
+    def _violation(self, scores: np.ndarray, unit: np.ndarray, episodes: int) -> np.ndarray:
+        """What the multipliers are shown: raw under the paper's schedule, and otherwise from -1 to 1."""
         limited = np.isfinite(self.limits.ceilings)
-        excess = np.where(limited, scores - self.limits.ceilings + room, 0.0)
+        violation = np.where(limited, scores - self.targets, 0.0)
         if self.settings.schedule == "paper":
-            return excess
-        debt = margin.debt(self.mean_costs - scores + excess, unit) * limited * (self.dual.round > 1)
-        excess += limited * margin.retreat(self.settings, self.limits, unit, variance, progress, pace)
-        felt = (excess + self.settings.output_gain * debt) / unit
-        self._excess = margin.smoothed(self._excess, felt, episodes, pace)
-        self.temperature.note_excess(shown := np.clip(self._excess, -1, 1))
-        return shown
+            return violation
+        if self.rounds:
+            violation += self.settings.output_gain * np.clip(
+                self.mean_costs - self.targets, 0, LARGEST_DEBT * unit
+            )
+        rate = min(1.0, max(episodes / STEADY_EPISODES, self.schedule.pace / STEADY_SHARE))
+        self.violation += rate * (violation / unit - self.violation)
+        return np.clip(self.violation, -1, 1)
 
-    def _named(self, worst: np.ndarray) -> dict[str, float]:
-        names = measures(self.sources, self.limits, self.settings.cost_discount, greedy=False)
-        return dict(zip(names, worst.tolist(), strict=True))
+    def cost_weights(self) -> np.ndarray:
+        """The weight of each charge in each limit's penalty, shape (n_limits, n_charges)."""
+        spikes = self.scales.spike if self.scales.rounds else np.zeros(len(self.limits))
+        return self.charges.weights(self.dual.average, spikes)
 
-    def recent_worst(self) -> dict[str, float]:
-        """The worst episodes of the policy as it has lately been, as a member keeps them."""
+    def _score_per_charge(self) -> np.ndarray:
+        return self.charges.score_per_charge(self.scales.length, self.scales.spike)
+
+    def room_per_step(self, charged: np.ndarray | None) -> np.ndarray:
+        """By how much each limit's mean charge per step may rise before its score reaches the target.
+
+        :param charged: The latest steps, if they have all parts of an episode. They tell of the present policy,
+            where finished episodes tell of the policies of several updates ago.
+        """
+        if charged is None:
+            return (self.targets - self.scales.latest.score) / self._score_per_charge()
+        rates = charged[..., 1 : 1 + len(self.limits)].mean((0, 1))
+        return (self.targets - self.score_offset) / self._score_per_charge() - rates
+
+    def _as_record(self, worst: np.ndarray) -> WorstEpisodes:
+        keys = statistic_keys(
+            self.layout.sources or self.names, self.limits, self.settings.cost_discount, deterministic=False
+        )
+        return {key: value for key, value in zip(keys, worst.tolist(), strict=True) if np.isfinite(value)}
+
+    def all_time_worst(self) -> WorstEpisodes:
+        """The worst episodes of the whole of training."""
+        return self._as_record(self.worst_scores)
+
+    def recent_worst(self) -> WorstEpisodes:
+        """The worst episodes of the policy as it has lately been."""
         unused = [(self.limits.signs * part.costs).max(0) for part in self.round.finished]
-        return self._named(np.max([self.scales.recent_worst, *unused], axis=0))
+        return self._as_record(np.max([self.scales.recent_worst, *unused], axis=0))
 
     def _warn_of_no_episodes(self) -> None:
         if not self._warned:
@@ -189,7 +285,7 @@ class Controller:
             alerts.warn_of_no_episodes(self.tally.running.size and self.tally.unfinished.lengths.sum())
 
     def warn_of_missed_limits(self) -> None:
-        if self.dual.round > 1:
+        if self.rounds:
             alerts.warn_of_missed_limits(self.names, self.mean_costs, self.limits)
         elif not self.round.finished:
             self._warn_of_no_episodes()

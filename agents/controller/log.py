@@ -10,15 +10,23 @@ from safe_acrobot.agents.limits import Limits
 
 
 def round_values(
-    mean: Episode, names: Sequence[str], limits: Limits, multipliers: np.ndarray, temperature: Temperature
+    mean: Episode,
+    names: Sequence[str],
+    limits: Limits,
+    multipliers: np.ndarray,
+    targets: np.ndarray,
+    cumulative_costs: np.ndarray,
+    temperature: Temperature,
 ) -> dict[str, float]:
     values = {"arcpo/return": mean.reward, "arcpo/episode_length": mean.length}
     values["arcpo/violation"] = np.maximum(mean.costs - limits.ceilings, 0).sum()
-    shown = limits.shown(mean.costs), limits.shown(limits.ceilings)
-    for name, cost, limit, multiplier in zip(names, *shown, multipliers, strict=True):
-        values |= {f"cost/{name}": cost, f"multiplier/{name}": multiplier}
-        if np.isfinite(limit):
-            values[f"limit/{name}"] = limit
+    for cost, name in enumerate(names):
+        values[f"cost/{name}"] = limits.shown(mean.costs)[cost]
+        values[f"multiplier/{name}"] = multipliers[cost]
+        values[f"cumulative_cost/{name}"] = cumulative_costs[cost]
+        if np.isfinite(limits.ceilings[cost]):
+            values[f"limit/{name}"] = limits.shown(limits.ceilings)[cost]
+            values[f"target/{name}"] = limits.shown(targets)[cost]
     if temperature.entropy is not None:
         values |= {"arcpo/entropy": temperature.entropy, "arcpo/temperature": temperature.value}
     return {tag: float(value) for tag, value in values.items()}

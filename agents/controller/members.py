@@ -45,6 +45,10 @@ class Members:
             if role not in self.reserves or score >= self.reserves[role][0]:
                 self.reserves[role] = (score, member)
 
+    def keep_latest(self, member: Member) -> None:
+        """Keep, at no weight, a policy that no round has measured."""
+        self.reserves["latest"] = (0.0, member)
+
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         held = {member.round for member in self.members}
         spare = {m.round: m for _, m in self.reserves.values() if m.round not in held}

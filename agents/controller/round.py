@@ -14,12 +14,13 @@ class Round:
     sizes: np.ndarray
     squares: np.ndarray
     counts: np.ndarray
+    sums: np.ndarray
     steps: int = 0
     finished: list[Episodes] = field(default_factory=list)
 
     @classmethod
     def empty(cls, costs: int) -> "Round":
-        return cls(np.zeros(costs + 1), np.zeros(costs + 1), np.zeros(costs + 1))
+        return cls(np.zeros(costs + 1), np.zeros(costs + 1), np.zeros(costs + 1), np.zeros(costs + 1))
 
     @property
     def episodes(self) -> int:
@@ -33,6 +34,7 @@ class Round:
             env = np.argwhere(~np.isfinite(signals[..., 0]))[0, 1]
             raise ValueError(f"env {env}: expected a finite reward, found NaN or infinity")
         self.sizes += sizes
+        self.sums += ones @ flat
         self.squares += np.einsum("ij,ij->j", flat, flat)
         self.counts += ones @ (flat != 0)
         self.steps += len(flat)

@@ -1,7 +1,7 @@
 """The problem's own scales of reward, cost and time, in which the defaults are measured."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,24 +36,15 @@ class Scales:
     first_episode_size: np.ndarray
     first_step_size: np.ndarray
     window: np.ndarray  # (rounds, the fields of Measured, K)
+    lowest_score: np.ndarray  # of any episode so far
+    largest_return: float = 0.0  # of any round so far: an episode's sum of |reward|
     length: float = 0.0  # of an episode
     rounds: int = 0
 
     @classmethod
     def unknown(cls, costs: int) -> "Scales":
         zeros, window = np.zeros(costs), np.zeros((0, len(Measured._fields), costs))
-        return cls(0.0, 0.0, zeros.copy(), zeros.copy(), zeros.copy(), window)
-
-    @classmethod
-    def restored(cls, state: dict[str, Any]) -> "Scales":
-        """Format 1 has running means in place of the window."""
-        if "window" in state:
-            return cls(**state)
-        size, unit, variance = (state[name] for name in ("cost_size", "cost_unit", "episode_variance"))
-        share, mean = size / np.where(unit > 0, unit, 1), state["episode_mean"]
-        row = Measured(size, state["cost_square"], share, mean, variance, variance, mean)
-        kept = (state[name] for name in ("reward_square", "reward_peak", "cost_unit", "first_episode_size"))
-        return cls(*kept, unit.copy(), np.array([row]), rounds=state["rounds"])  # type: ignore[call-arg,misc]
+        return cls(0.0, 0.0, zeros.copy(), zeros.copy(), zeros.copy(), window, np.full(costs, np.inf))
 
     def update(self, steps: Round, scores: np.ndarray, numbers: np.ndarray, length: float) -> None:
         """`scores` and the signed `numbers` have a row for each episode of the round."""
@@ -62,12 +53,14 @@ class Scales:
         self.reward_square += rate * (float(steps.squares[0]) / steps.steps - self.reward_square)
         self.reward_peak = max(self.reward_peak, self.reward_square)
         self.length += rate * (length - self.length)
+        self.largest_return = max(self.largest_return, float(steps.sizes[0]) / steps.steps * length)
+        self.lowest_score = np.minimum(self.lowest_score, scores.min(0))
 
         mean = scores.mean(0)
         if len(scores) > 1:
             variances = scores.var(0, ddof=1), numbers.var(0, ddof=1)
         else:
-            last = Measured(*self.window[-1]) if len(self.window) else None
+            last = self.latest if len(self.window) else None
             changes = (mean - last.score, numbers[0] - last.worst) if last else (0 * mean, 0 * mean)
             variances = np.square(changes[0]) / 2, np.square(changes[1]) / 2
         size, square, share = (sums[1:] / steps.steps for sums in (steps.sizes, steps.squares, steps.counts))
@@ -87,6 +80,10 @@ class Scales:
         return Measured(*self.window.mean(0))
 
     @property
+    def latest(self) -> Measured:
+        return Measured(*self.window[-1])
+
+    @property
     def recent_worst(self) -> np.ndarray:
         return Measured(*self.window.max(0, initial=-np.inf)).worst
 
@@ -102,17 +99,33 @@ class Scales:
         """The unit of a multiplier: one typical reward for one typical non-zero cost."""
         return self.reward / np.where(self.cost_unit > 0, self.cost_unit, np.inf)
 
+    def natural_multiplier(self, slack_per_step: np.ndarray) -> np.ndarray:
+        """The multiplier at which each limit's slack is worth the whole return, in the unit of `multiplier`.
+
+        By Slater's condition the best multiplier is at most about this, which the paper calls B. It is never
+        taken to be under 1, as it would be before the first reward.
+
+        :param slack_per_step: How far under each limit a policy can go, as a mean charge per step.
+        """
+        worth = slack_per_step * self.length * self.multiplier
+        return np.maximum(1, np.divide(self.largest_return, worth, out=np.ones(len(worth)), where=worth > 0))
+
     @property
     def spike(self) -> np.ndarray:
         """The dense charge that one episode out of range is worth."""
         return np.maximum(SPIKE * np.sqrt(self.recent.number_variance), self.cost_unit)
 
-    def shaped_reward(self, multipliers: np.ndarray) -> float:
-        """The unit of the temperature: the size of the reward and the penalties together."""
-        return float(np.sqrt(self.reward**2 + np.square(multipliers) @ self.recent.square))
+    def shaped_reward(self, multipliers: np.ndarray, by_mean: bool) -> float:
+        """The unit of the temperature: the size of the reward and the penalties together.
 
-    def episode_cost(self, budgets: np.ndarray) -> np.ndarray:
-        """The unit of an excess: what the limit allows, unless that is small beside the scores' spread."""
+        :param by_mean: Whether a penalty's size is its mean, and not its RMS. A rare, large cost has an RMS that
+            is nearly all noise, and a temperature of that size would keep the policy random.
+        """
+        squares = np.square(self.recent.size) if by_mean else self.recent.square
+        return float(np.sqrt(self.reward**2 + np.square(multipliers) @ squares))
+
+    def episode_cost(self, budgets: np.ndarray, episodes: int) -> np.ndarray:
+        """The unit of a violation: what the limit allows, or if that is less, the error of a mean of `episodes`."""
         size = np.where(budgets > 0, budgets, SMALL_LIMIT * self.first_episode_size)
-        size = np.maximum(size, np.sqrt(self.recent.variance))
+        size = np.maximum(size, np.sqrt(self.recent.variance / episodes))
         return np.where(size > 0, size, 1.0)

@@ -12,7 +12,7 @@ ROUNDS = 200  # a short run still gets this many dual updates, if its episodes a
 ROUND_STEPS = 2000  # and a long one gets more, since rounds need be no longer than this
 ROUND_EPISODES = 4  # one episode is a noisy measure,
 FEWEST_ROUNDS = 50  # but on a slow simulator that is better than a multiplier that never moves
-SMALL_MULTIPLIER = 0.1  # in its own unit: below this a multiplier moves by addition, above it by ratio
+SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves by addition, above it by ratio
 STEP_GAIN = 1.3  # η is this times the root of a round's share of the run, as for a subgradient method
 STEP_RANGE = 0.03, 0.5  # a smaller step never finds the multiplier's size, and a larger one swings
 OUTPUT_SHARE = 0.1  # the output policy draws mostly on this last share of the run
@@ -31,8 +31,9 @@ def forgetting(rounds: int) -> float:
 class Schedule:
     settings: DualSettings
     pace: float = 0.0  # a round's share of the run
-    episodes: float = 0.0  # in a round
-    dials: int = 0  # continuous actions: the more there are, the more steeply a cost answers its multiplier
+    action_dim: int = (
+        0  # continuous actions: the more there are, the more steeply a cost answers its multiplier
+    )
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
         least, fewest = self.settings.round_steps, self.settings.round_episodes
@@ -41,9 +42,8 @@ class Schedule:
             fewest = 1 if steps * FEWEST_ROUNDS >= total_steps else ROUND_EPISODES
         return enough and episodes >= fewest
 
-    def note_round(self, t: int, share_of_run: float, episodes: int) -> None:
+    def note_round(self, t: int, share_of_run: float) -> None:
         self.pace += forgetting(t) * (share_of_run - self.pace)
-        self.episodes += forgetting(t) * (episodes - self.episodes)
 
     def average_weight(self, t: int) -> float:
         """α."""
@@ -56,26 +56,41 @@ class Schedule:
             paper_weight(t, horizon=t + 1), float(np.clip(1 / OUTPUT_SHARE * self.pace, *WEIGHT_RANGE))
         )
 
-    def episodes_behind_output(self, t: int) -> float:
-        """As many episodes as would give a plain mean the variance of the output's weighted one."""
-        return self.episodes * (2 / self.average_weight(t) - 1)
+    def parameters(self, t: int, dual: np.ndarray, scale: np.ndarray) -> Parameters:
+        """Those of round t.
 
-    def parameters(self, t: int, dual: np.ndarray) -> Parameters:
-        s, accelerated = self.settings, self.settings.dual == "arcpo"
+        :param t: The round, counted from 1.
+        :param dual: The multipliers, in their own unit.
+        :param scale: `Scales.natural_multiplier`. Below it a multiplier moves by ratio. Beyond it, it moves by
+            addition and `lead` can at most double it, so it does not wind up while a policy is slow to answer.
+        """
+        settings = self.settings
+        accelerated = settings.dual == "arcpo"
         alpha = self.average_weight(t) if accelerated else 1.0
         gain: float | np.ndarray = 1.0
-        if s.schedule == "paper":
-            step_size, search_weight = PAPER_STEP_SIZES[s.dual], alpha
+        bound: float | np.ndarray = settings.multiplier_bound
+        lead = max(1, LEAD / max(1, self.action_dim))
+        if settings.schedule == "paper":
+            step_size = PAPER_STEP_SIZES[settings.dual]
+            search_weight = alpha
+            lead = lead if settings.dual == "pid" else 0.0
         else:
-            gain = SMALL_MULTIPLIER + dual  # multipliers settle anywhere from 0.01 to 100
+            gain = SMALL_MULTIPLIER * scale + np.minimum(dual, scale)
             step_size = float(np.clip(STEP_GAIN * np.sqrt(self.pace), *STEP_RANGE))
             search_weight = max(alpha, LEAST_SEARCH_WEIGHT)
-        lead = max(1, LEAD / max(1, self.dials)) if s.lead == "auto" else s.lead
+        if settings.step_size != "auto":
+            step_size = settings.step_size
+        if settings.search_weight != "auto" and accelerated:
+            search_weight = settings.search_weight
+        if settings.lead != "auto":
+            lead = settings.lead
+        if settings.schedule != "paper":
+            bound = np.minimum(bound, np.maximum(2 * scale, dual + gain * step_size))
         return Parameters(
-            step_size=gain * (step_size if s.step_size == "auto" else s.step_size),
+            step_size=gain * step_size,
             average_weight=alpha,
-            search_weight=search_weight if s.search_weight == "auto" or not accelerated else s.search_weight,
-            regularization=s.regularization if accelerated else 0.0,
-            bound=s.multiplier_bound,
-            lead=0.0 if s.dual == "pdo" else gain * lead,
+            search_weight=search_weight,
+            regularization=settings.regularization if accelerated else 0.0,
+            bound=bound,
+            lead=0.0 if settings.dual == "pdo" else gain * lead,
         )

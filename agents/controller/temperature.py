@@ -1,60 +1,70 @@
-"""τ, the price of entropy. It falls as the run goes on, but not while a limit stays broken."""
+"""Exploration: one level, which falls as the run goes on.
+
+The level sets τ, the weight of the entropy bonus, and in `ARCPO` the largest standard deviation of a Gaussian.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from gymnasium import spaces
 
-from safe_acrobot.agents.controller.schedule import MEMORY
+from safe_acrobot.agents.controller.schedule import FEWEST_ROUNDS
+from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.settings import DualSettings, annealed
 
-FIRST = 0.1  # it keeps a choice or one continuous action exploring
-LAST_SPREAD = 0.1  # of the widest: the greedy policy is then close to the one that the duals measured
-FADING_EPISODES = 1000  # noise that has gone does not come back, so a short call of `learn` takes little away
-FROZEN_STRAIN, FROZEN_ENTROPY = 0.2, 0.05  # a lasting excess, and nats at which other actions go untried
-FALL = 10  # by default, τ ends this many times lower than it began
+FIRST_TEMPERATURE = 0.1  # of the shaped reward's size
+LAST_LEVEL = 0.1  # of the first
 ENTROPY_STEPS = 1000  # the mean entropy is that of about this many steps
-PATIENCE, REHEATING = 1.2, 4  # a lasting excess of 5% is put down to noise, and one of 30% undoes all cooling
+OVERSHOOT_WEIGHT = 1.0  # nats that an action loses for lying half the range beyond its bounds
 
 
 @dataclass
 class Temperature:
     settings: DualSettings
-    strain: np.ndarray  # each cost's lasting excess, in its own unit
-    value: float = 0.0  # reward per nat
-    entropy: float | None = None  # the running mean of -log π, where the algorithm gives it
-    dials: int = 0  # continuous actions
+    value: float = 0.0  # τ, in reward per nat
+    entropy: float | None = None  # the moving average of -log π, where the algorithm gives it
+    action_dim: int = 0  # the number of continuous actions
+    annealing: float = 0.0  # the point of the schedule, from 0 to 1
 
-    def note_entropy(self, mean: float, steps: int) -> None:
-        rate = 1.0 if self.entropy is None else min(1.0, steps / ENTROPY_STEPS)
-        self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * mean
+    def bonus(self, neg_log_prob: np.ndarray, actions: np.ndarray, space: spaces.Space) -> np.ndarray:
+        """The entropy bonus of a batch of actions, in nats. It also updates the running `entropy`.
 
-    def note_excess(self, excess: np.ndarray) -> None:
-        self.strain += MEMORY * (excess - self.strain)
+        That is subtracted, so that the bonus pays neither to prolong an episode nor to end it. Actions beyond
+        a Box's bounds are all clipped alike, which is no exploration, so they lose their squared overshoot.
 
-    def centred(self, surprise: np.ndarray) -> np.ndarray:
-        """-log π less its running mean, so that the bonus pays neither to prolong an episode nor to end it."""
-        return surprise - np.float32(self.entropy or 0.0)
+        :param neg_log_prob: -log π of each action, in any shape.
+        :param actions: The actions as they were sampled, before clipping, in the same order.
+        :param space: The action space.
+        """
+        rate = 1.0 if self.entropy is None else min(1.0, neg_log_prob.size / ENTROPY_STEPS)
+        self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * float(neg_log_prob.mean())
+        bonus = neg_log_prob - np.float32(self.entropy)
+        if isinstance(space, spaces.Box) and self.settings.schedule != "paper":
+            actions = actions.reshape(*neg_log_prob.shape, -1)
+            overshoot = (actions - np.clip(actions, space.low.ravel(), space.high.ravel())) / half_range(
+                space
+            )
+            bonus -= OVERSHOOT_WEIGHT * np.square(overshoot).sum(-1)
+        return bonus
 
-    def cooling(self, progress: float) -> float:
-        """How far annealing has come. It goes back under strain: a cold policy cannot move."""
-        return progress * float(np.clip(PATIENCE - REHEATING * self.strain.max(), 0, 1))
+    def anneal(self, progress: float, rounds: int, unit: float) -> None:
+        """Set τ for the next round.
 
-    def anneal(self, progress: float, unit: float) -> None:
-        first, final = self.settings.temperature, self.settings.final_temperature
+        :param progress: The fraction of training that is done, from 0 to 1.
+        :param rounds: Those so far. A short call of `learn` must not use up the exploration of later calls.
+        :param unit: The size of the shaped reward.
+        """
+        if self.settings.temperature == "auto":
+            progress = min(progress, rounds / FEWEST_ROUNDS)
+        self.annealing = progress
+        first = self.settings.temperature
         if first == "auto":
             # Each of several continuous actions moves a share of the reward, and their entropies add up.
-            first = FIRST / max(1, self.dials) ** 2
-        self.value = (
-            annealed(first, first / FALL if final == "auto" else final, self.cooling(progress)) * unit
-        )
-
-    def spread(self, progress: float, episodes: int) -> float:
-        """The share of its widest deviation that a Gaussian may still have."""
-        fades = self.settings.temperature == "auto"
-        return annealed(1.0, LAST_SPREAD, min(progress, episodes / FADING_EPISODES)) if fades else 1.0
+            first = FIRST_TEMPERATURE / max(1, self.action_dim) ** 2
+        final = self.settings.final_temperature
+        self.value = unit * annealed(first, first * LAST_LEVEL if final == "auto" else final, self.annealing)
 
     @property
-    def frozen(self) -> bool:
-        """Whether a limit stays broken by a policy that tries nothing else, and so cannot feel the penalty."""
-        cold = not self.dials and self.entropy is not None and self.entropy < FROZEN_ENTROPY
-        return bool(cold and self.value and self.strain.max() > FROZEN_STRAIN)
+    def level(self) -> float:
+        """The fraction of its widest standard deviation that a Gaussian may still have."""
+        return annealed(1.0, LAST_LEVEL, self.annealing) if self.settings.temperature == "auto" else 1.0

@@ -1,6 +1,7 @@
 """Testing a policy as it is."""
 
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +9,17 @@ from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.evaluation.arena import Arena
 from safe_acrobot.agents.evaluation.players import MemberPlayer, ModelPlayer
+from safe_acrobot.agents.evaluation.question import Question
 from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.output_policy.member import Member
-from safe_acrobot.agents.report import MemberReport, Report
+from safe_acrobot.agents.report import MemberReport, ObservationSample, Report
+from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.settings import MAX_EPISODES
+from safe_acrobot.agents.storage import sb3_entry
+from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
 from safe_acrobot.wrappers.costs import CostKey, PerCost
+from safe_acrobot.wrappers.stepper import as_vec_env
 
 
 def check_episodes(episodes: int) -> None:
@@ -21,35 +27,64 @@ def check_episodes(episodes: int) -> None:
         raise ValueError(f"episodes must be an integer from 1 to {MAX_EPISODES:,}, not {episodes!r}")
 
 
-def having_played(member: Member, played: Episodes, arena: Arena, greedy: bool) -> Member:
-    worst = (arena.judge.limits.signs * played.costs).max(0)
-    return member.having_seen(dict(zip(arena.measures(greedy), worst.tolist(), strict=True)))
+def setup_of(policy: Any) -> TrainingSetup:
+    """The record of any policy's training, as far as there is one."""
+    if isinstance(getattr(policy, "setup", None), TrainingSetup):
+        return policy.setup
+    entry = sb3_entry.read(policy)
+    # A stock SB3 model has never lent its limits or discount to a test, so it lends only its costs' names.
+    recorded = TrainingSetup.restored(entry["setup"]) if entry else TrainingSetup()
+    return TrainingSetup(
+        cost_limits=getattr(policy, "cost_limits", None),
+        cost_key=getattr(policy, "cost_key", recorded.cost_key),
+        cost_discount=getattr(policy, "cost_discount", 1.0),
+        cost_layout=recorded.cost_layout,
+        worst=recorded.worst,
+    )
+
+
+def having_played(member: Member, played: Episodes, question: Question, deterministic: bool) -> Member:
+    worst = (question.limits.signs * played.costs).max(0)
+    return member.having_seen(dict(zip(question.keys(deterministic), worst.tolist(), strict=True)))
 
 
 def tested(policy: OutputPolicy, arena: Arena, episodes: int, deterministic: bool = False) -> OutputPolicy:
-    """A copy with the `report` of one test, on episodes that nothing has seen."""
-    player, counts = MemberPlayer(policy, deterministic), arena.rng.multinomial(episodes, policy.chances)
-    drawn, greedy = np.repeat(np.arange(len(counts)), counts), player.deterministic
-    played = arena.play(player, drawn)
-    limits, members, reports = arena.judge.limits, list(policy.members), []
+    """A copy of the policy with the `report` of one test, on episodes that nothing has seen."""
+    question = arena.question
+    player = MemberPlayer(policy, deterministic)
+    counts = arena.rng.multinomial(episodes, policy.chances)
+    drawn = np.repeat(np.arange(len(counts)), counts)
+    reservoir = Reservoir(np.random.default_rng(0))
+
+    def keep_observations(observations: Any, members: np.ndarray, wanted: np.ndarray) -> None:
+        reservoir.offer(observations, members if player.masks is None else player.masks, wanted)
+
+    played = arena.play(player, drawn, keep_observations)
+    limits = question.limits
+    members = list(policy.members)
+    reports = []
     for index in np.flatnonzero(counts).tolist():
         own = played[drawn == index]
-        costs, weight = limits.shown(limits.scores(own.costs).mean(0)), float(policy.weights[index])
-        reports.append(MemberReport(members[index].round, weight, len(own), own.mean().reward, costs))
-        members[index] = having_played(members[index], own, arena, greedy)
-    worst = np.max(
-        [members[i].worst_of(arena.measures(greedy)) for i in np.flatnonzero(policy.weights)], axis=0
+        costs = limits.shown(limits.scores(own.costs).mean(0))
+        reports.append(
+            MemberReport(
+                members[index].round, float(policy.weights[index]), len(own), own.mean().reward, costs
+            )
+        )
+        members[index] = having_played(members[index], own, question, player.deterministic)
+    in_use = worst_of_all(*(members[index].worst for index in np.flatnonzero(policy.weights)))
+    worst = question.worst_in(in_use, player.deterministic)
+    report = Report.of(
+        played, question.reader.names, arena.judge, worst, tuple(reports), player.deterministic
     )
-    policy = policy.with_members(members, policy.weights)
-    policy.report = Report.of(played, arena.names, arena.judge, worst, tuple(reports), greedy)
-    return policy
 
-
-def report_on(policy: Any, arena: Arena, episodes: int, deterministic: bool) -> Report:
-    if isinstance(policy, OutputPolicy):
-        return cast(Report, tested(policy, arena, episodes, deterministic).report)
-    played = arena.play(ModelPlayer(policy, deterministic), np.zeros(episodes, int))
-    return Report.of(played, arena.names, arena.judge, deterministic=deterministic)
+    observations, tags = reservoir.table()
+    result = policy.with_members(members, policy.weights)
+    result.setup = replace(question.as_setup(), worst=result.setup.worst)
+    result.report = replace(
+        report, sample=ObservationSample(policy.batched(observations), None if player.masks is None else tags)
+    )
+    return result
 
 
 def evaluate(
@@ -65,19 +100,39 @@ def evaluate(
     max_cost: PerCost | None = None,
     progress_bar: bool = True,
 ) -> Report:
-    """Play anything with SB3's `predict` on a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv.
+    """Test a policy against the limits on fresh, independent episodes.
 
-    Actions are sampled, as in training. `cost_limits` default to the env's, and then to the policy's, as do
-    `cost_key` and `cost_discount`. `max_cost` is the most that an episode can cost: with it the bounds are
-    proven. The env is reset, so do not pass one that is in mid-training.
+    :param policy: An `OutputPolicy`, an SB3 model, or anything else with SB3's `predict`.
+    :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. It is reset, so do not pass one that
+        is in mid-training.
+    :param episodes: How many to play.
+    :param cost_limits: One for each cost, by name or in the env's order. They default to the env's, and then
+        to the policy's. A `LimitWarning` says so if those two differ.
+    :param seed: Seeds the env, the policy and the global generators, which are put back afterwards.
+    :param cost_key: The key of `info` that holds the costs, or several keys. By default, the one of training.
+    :param cost_discount: The discount of the sums that the limits are on. By default, the policy's.
+    :param deterministic: Whether to take the most likely action. By default actions are sampled, as in training.
+    :param max_cost: The most that one episode can cost, or under a floor the least. With it the bounds hold for
+        any distribution of costs. An episode past it is an error, in this test or on the policy's record.
+    :param progress_bar: Whether a long test shows its progress.
+    :return: The estimates, their bounds and the verdict.
     """
     check_episodes(episodes)
     if not hasattr(policy, "predict"):
         raise TypeError(f"policy must have SB3's predict method, but it is a {type(policy).__name__}")
-    discount = getattr(policy, "cost_discount", 1.0) if cost_discount is None else float(cost_discount)
-    if not 0 < discount <= 1:
-        raise ValueError(f"cost_discount must be above 0 and at most 1, not {discount}")
-    arena = Arena(env, policy, cost_limits, seed, cost_key, max_cost, discount)
-    arena.warn_if_too_few(episodes)
+    setup = setup_of(policy)
+    if cost_discount is not None:
+        setup = replace(setup, cost_discount=float(cost_discount))
+    if not 0 < setup.cost_discount <= 1:
+        raise ValueError(f"cost_discount must be above 0 and at most 1, not {setup.cost_discount}")
+    env = as_vec_env(env)
+    question = Question(env, setup, cost_limits, cost_key, max_cost)
+    arena = Arena(env, question, seed)
+    question.warn_if_too_few(episodes, arena.error)
     with Display("evaluating", episodes, quiet=not progress_bar, patient=True) as arena.display:
-        return report_on(policy, arena, episodes, deterministic)
+        if isinstance(policy, OutputPolicy):
+            report = tested(policy, arena, episodes, deterministic).report
+            assert report is not None
+            return report
+        played = arena.play(ModelPlayer(policy, deterministic), np.zeros(episodes, int))
+    return Report.of(played, question.reader.names, arena.judge, deterministic=deterministic)

@@ -78,7 +78,7 @@ def restrict(problem: TabularCMDP) -> Restriction | None:
         if (penalties.any(0) == before).all():
             break
     forbidden = np.asarray(penalties.any(0))
-    dead = forbidden.all(1)
+    dead = np.asarray(forbidden.all(1))
     enters_dead = (problem.rows @ dead.astype(float)).reshape(forbidden.shape) > 0
     if problem.start[dead].any() or (enters_dead & ~forbidden).any():
         return None

@@ -13,6 +13,12 @@ from safe_acrobot.agents.networks import kernels
 BOX_PULL = 0.1
 
 
+def half_range(space: spaces.Box) -> np.ndarray:
+    """Half the range of each action, flattened. It is 1 for an action that cannot move."""
+    half = (space.high.astype(float) - space.low).ravel() / 2
+    return np.where(half > 0, half, 1.0)
+
+
 def _row_sums(x: np.ndarray) -> np.ndarray:
     return x.dot(np.ones(x.shape[1], x.dtype))  # several times quicker than sum(1) on short rows
 
@@ -58,7 +64,11 @@ class Categorical:
         return float(np.mean(_row_sums(old[1] * (old[0] - new[0]))))
 
     def score(
-        self, frozen: tuple[np.ndarray, np.ndarray], actions: np.ndarray, weights: np.ndarray
+        self,
+        frozen: tuple[np.ndarray, np.ndarray],
+        actions: np.ndarray,
+        weights: np.ndarray,
+        pull: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of Σ weights · log π(actions), in the outputs and in `extra`."""
         slope = np.ascontiguousarray(frozen[1] * -weights[:, None])
@@ -104,7 +114,11 @@ class Gaussian:
         return float(np.sum(new[1] - old[1] + 0.5 * (spread * np.exp(-2 * new[1]) - 1)))
 
     def score(
-        self, frozen: tuple[np.ndarray, np.ndarray], actions: np.ndarray, weights: np.ndarray
+        self,
+        frozen: tuple[np.ndarray, np.ndarray],
+        actions: np.ndarray,
+        weights: np.ndarray,
+        pull: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A mean outside the box is also drawn back: out there every action clips alike, and no cost moves it."""
         precision = np.exp(-frozen[1])
@@ -112,8 +126,8 @@ class Gaussian:
             (actions - frozen[0]) * precision,
             frozen[0] - self.for_env(frozen[0]).reshape(actions.shape),
         )
-        pull = np.float32(BOX_PULL * np.abs(weights).mean() * outside * precision)
-        return (weights[:, None] * z - pull) * precision, weights.dot(z * z - 1)
+        inwards = np.float32(pull * BOX_PULL * np.abs(weights).mean() * outside * precision)
+        return (weights[:, None] * z - inwards) * precision, weights.dot(z * z - 1)
 
     def fisher(
         self, frozen: tuple[np.ndarray, np.ndarray], change: np.ndarray, extra_change: np.ndarray

@@ -2,45 +2,35 @@
 
 import copy
 import inspect
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecTransposeImage
 
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import Mlp
+from safe_acrobot.agents.output_policy.exploration import sde_steps
 from safe_acrobot.agents.output_policy.member import Member, Normalization
+from safe_acrobot.agents.output_policy.normalizers import (
+    EnvStatistics,
+    Moments,
+    statistics_of,
+    vec_normalizer,
+)
 from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.lookup import layers
 
 NOT_FOR_ACTING = ("critic", "actor_target", "q_net_target", "quantile_net_target", "value_net", "lstm_critic")
-WHOLE_EPISODE = 2**31  # steps
-
-
-def set_statistics(held: Any, normalization: Normalization, epsilon: float) -> None:
-    """Into a VecNormalize's `obs_rms`."""
-    for key, (mean, deviation, _) in normalization.items():
-        rms = held if key is None else held[key]
-        rms.mean, rms.var = np.array(mean, float), np.square(np.array(deviation, float)) - epsilon
-
-
-@dataclass(frozen=True)
-class EnvStatistics:
-    """Those of a VecNormalize that must stay in the env, since a wrapper outside it reshapes its output."""
-
-    normalization: Normalization
-
-    def settings_for(self, held: Any) -> dict[str, Any]:
-        """The attributes that give a VecNormalize these statistics. `held` is overwritten."""
-        set_statistics(held, self.normalization, 0.0)
-        return {"obs_rms": held, "epsilon": 0.0, "clip_obs": next(iter(self.normalization.values()))[2]}
+KNOWN_NOISES = NormalActionNoise, OrnsteinUhlenbeckActionNoise
+LIBRARIES = "stable_baselines3", "sb3_contrib", "safe_acrobot"
+LOOSE = "loose:"  # before the name of a tensor that is not in the state_dict
 
 
 @dataclass
@@ -51,18 +41,19 @@ class Blueprint:
     action_space: spaces.Space
     policy_class: type | None = None  # None for members on the fast path
     policy_kwargs: dict[str, Any] = field(default_factory=dict)
-    env_statistics: EnvStatistics | None = None
+    env_statistics: EnvStatistics = field(default_factory=lambda: EnvStatistics({}))
     env_space: spaces.Space | None = None  # the env's own observations, before SB3 put channels first
 
     @classmethod
-    def of(cls, model: BaseAlgorithm) -> "Blueprint":
+    def of(cls, model: BaseAlgorithm, normalizes: bool = True, moments: Moments | None = None) -> "Blueprint":
+        """Describe a model's policy. `normalizes` is as in `snapshot`, and `moments` as in `EnvStatistics`."""
         turned = [layer.venv for layer in layers(model.env) if isinstance(layer, VecTransposeImage)]
         own = turned[-1].observation_space if turned else model.observation_space if model.env else None
         self = cls(
             *copy.deepcopy((model.observation_space, model.action_space)), env_space=copy.deepcopy(own)
         )
-        if (statistics := _statistics(model)) and not _fits(statistics, model.observation_space):
-            self.env_statistics = EnvStatistics(statistics)
+        for_env = {} if _own_statistics(model, normalizes) else statistics_of(vec_normalizer(model.env))
+        self.env_statistics = EnvStatistics(for_env, moments)
         if _fast_form(model) is None:
             arguments = {k: v for k, v in model.policy_kwargs.items() if not k.startswith("optimizer")}
             if model.use_sde:  # an on-policy algorithm passes this to its policy apart from the rest
@@ -71,17 +62,24 @@ class Blueprint:
         return self
 
     def state_dict(self) -> dict[str, Any]:
-        statistics = self.env_statistics and self.env_statistics.normalization
-        return {**describe({**vars(self), "env_statistics": None}), "env_statistics": statistics}
+        statistics = {
+            "env_statistics": self.env_statistics.normalization,
+            "env_moments": self.env_statistics.moments,
+        }
+        return describe({**vars(self), "env_statistics": None}) | statistics
 
     @classmethod
     def restored(cls, state: dict[str, Any], trusted: Any) -> "Blueprint":
-        statistics = state.pop("env_statistics", None)
-        return cls(**rebuild(state, trusted), env_statistics=statistics and EnvStatistics(statistics))
+        statistics = EnvStatistics(state.pop("env_statistics", None) or {}, state.pop("env_moments", None))
+        return cls(**rebuild(state, trusted), env_statistics=statistics)
 
     @property
-    def needs_masks(self) -> bool:
+    def takes_masks(self) -> bool:
         return self.policy_class is not None and takes_masks(self.policy_class)
+
+    @property
+    def is_recurrent(self) -> bool:
+        return hasattr(self.policy_class, "_process_sequence")
 
     def turns(self, key: str | None) -> bool:
         """Whether SB3 moved the channels of this part of an observation. Format 1 does not say: most envs' are."""
@@ -95,7 +93,7 @@ class Blueprint:
         with torch.random.fork_rng(devices=[]):
             arguments = copy.deepcopy(self.policy_kwargs)  # they may hold a module, which the weights go into
             policy = self.policy_class(self.observation_space, self.action_space, lambda _: 0.0, **arguments)
-        missing, unexpected = policy.load_state_dict(member.weights, strict=False)
+        missing, unexpected = load_weights(policy, member.weights or {})
         if unexpected or not all(name.startswith(NOT_FOR_ACTING) for name in missing):
             raise ValueError(f"the weights do not fit a {self.policy_class.__name__}")
         policy.set_training_mode(False)
@@ -111,9 +109,41 @@ def policy_of(model: BaseAlgorithm) -> Any:
     return getattr(model.policy, "_orig_mod", model.policy)
 
 
+def is_library_method(cls: type, name: str) -> bool:
+    """Whether a class has SB3's own method of this name, or this package's, and not a user's override."""
+    return getattr(cls, name).__module__.partition(".")[0] in LIBRARIES if hasattr(cls, name) else True
+
+
+def _loose_tensors(policy: Any) -> dict[str, tuple[torch.nn.Module, str]]:
+    """The owner and attribute of each tensor that the state_dict leaves out, such as a fixed random projection."""
+    saved = policy.state_dict().keys()
+    found = {}
+    for prefix, module in policy.named_modules(remove_duplicate=False):
+        attributes = {**vars(module), **dict(module.named_buffers(recurse=False))}
+        for attribute, value in attributes.items():
+            name = f"{prefix}.{attribute}".lstrip(".")
+            if isinstance(value, torch.Tensor) and name not in saved and not value.requires_grad:
+                found[name.replace("_orig_mod.", "")] = module, attribute
+    return found
+
+
 def acting_weights(policy: Any) -> dict[str, torch.Tensor]:
+    """Copies of all the tensors that the policy's actions depend on."""
     weights = {name.replace("_orig_mod.", ""): value for name, value in policy.state_dict().items()}
-    return {k: v.detach().cpu().clone() for k, v in weights.items() if not k.startswith(NOT_FOR_ACTING)}
+    weights |= {LOOSE + name: getattr(*place) for name, place in _loose_tensors(policy).items()}
+    return {
+        name: value.detach().cpu().clone()
+        for name, value in weights.items()
+        if not name.removeprefix(LOOSE).startswith(NOT_FOR_ACTING)
+    }
+
+
+def load_weights(policy: Any, weights: dict[str, torch.Tensor]) -> tuple[list[str], list[str]]:
+    """The reverse of `acting_weights`. Returns the names that are missing, and those that are unexpected."""
+    for name, (module, attribute) in _loose_tensors(policy).items():
+        if LOOSE + name in weights:
+            setattr(module, attribute, weights[LOOSE + name].clone().to(getattr(module, attribute).device))
+    return policy.load_state_dict({k: v for k, v in weights.items() if not k.startswith(LOOSE)}, strict=False)
 
 
 def _fast_form(model: BaseAlgorithm) -> Mlp | None:
@@ -122,48 +152,45 @@ def _fast_form(model: BaseAlgorithm) -> Mlp | None:
     if not known or isinstance(model.action_space, spaces.MultiBinary):
         return None
     modules = policies.actor_modules(policy)
+    if isinstance(model.observation_space, spaces.Discrete) and model.observation_space.start:
+        return None
     return policies.as_mlp(policy, modules, policies.flattened(policies.parameters_of(modules)))
 
 
-def _statistics(model: BaseAlgorithm) -> Normalization:
-    wrapper = model.get_vec_normalize_env()
-    if wrapper is None or not wrapper.norm_obs:
-        return {}
-    held: Any = wrapper.obs_rms if isinstance(wrapper.obs_rms, dict) else {None: wrapper.obs_rms}
-    return {
-        key: (rms.mean.copy(), np.sqrt(rms.var + wrapper.epsilon), wrapper.clip_obs)
-        for key, rms in held.items()
-    }
+def _own_statistics(model: BaseAlgorithm, normalizes: bool) -> Normalization:
+    """Those of the model's VecNormalize, if a member can apply them by itself."""
+    statistics = statistics_of(vec_normalizer(model.env)) if normalizes else {}
+    space = model.observation_space
+    parts: Any = space.spaces if isinstance(space, spaces.Dict) else {None: space}
+    fits = all(key in parts and mean.shape == parts[key].shape for key, (mean, _, _) in statistics.items())
+    return statistics if fits else {}
 
 
-def _fits(statistics: Normalization, seen: Any) -> bool:
-    parts: Any = seen.spaces if isinstance(seen, spaces.Dict) else {None: seen}
-    return all(key in parts and mean.shape == parts[key].shape for key, (mean, _, _) in statistics.items())
+def action_noise_of(model: BaseAlgorithm) -> Any:
+    """The noise that an off-policy algorithm adds to the action of one env, or None."""
+    return getattr(model.action_noise, "base_noise", model.action_noise)
 
 
-def _noise_steps(model: Any) -> int:
-    """SB3 draws gSDE's noise afresh at each rollout, and every `sde_sample_freq` steps within one."""
-    if not model.use_sde:
-        return 0
-    if (frequency := getattr(model, "train_freq", None)) is None:
-        rollout = model.n_steps
-    else:
-        rollout = frequency.frequency if frequency.unit.value == "step" else WHOLE_EPISODE
-    return int(min(model.sde_sample_freq, rollout) if model.sde_sample_freq > 0 else rollout)
+def snapshot(model: BaseAlgorithm, normalizes: bool = True) -> Member:
+    """The model's policy as it now acts in training.
 
-
-def snapshot(model: BaseAlgorithm) -> Member:
-    """The model's policy as it now acts in training."""
-    statistics = _statistics(model)
-    normalization = statistics if _fits(statistics, model.observation_space) else {}
+    :param normalizes: Whether the member takes over VecNormalize's work. It cannot if a wrapper outside that
+        changes the observations again.
+    """
+    normalization = _own_statistics(model, normalizes)
     if (network := _fast_form(model)) is not None:
         log_std = policies.flattened([getattr(model.policy, "log_std", torch.zeros(0))])
         return Member(normalization=normalization, mlp=network.state_dict(), extra=log_std)
-    noise = getattr(model.action_noise, "base_noise", model.action_noise)
-    return Member(
+    member = Member(
         normalization=normalization,
         weights=acting_weights(policy_of(model)),
         epsilon=float(getattr(model, "exploration_rate", 0.0)),
-        noise=(np.array(noise._mu), np.array(noise._sigma)) if isinstance(noise, NormalActionNoise) else None,
-        noise_steps=_noise_steps(model),
+        noise_steps=sde_steps(model),
     )
+    noise = action_noise_of(model)
+    if isinstance(noise, KNOWN_NOISES):
+        member = replace(member, noise=(np.array(noise._mu), np.array(noise._sigma)))
+    if isinstance(noise, OrnsteinUhlenbeckActionNoise):
+        first = np.array(0.0 if noise.initial_noise is None else noise.initial_noise, float, ndmin=1)
+        member = replace(member, noise_process=(float(noise._theta), float(noise._dt), first))
+    return member

@@ -6,16 +6,25 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import BaseModel
 from stable_baselines3.sac.policies import Actor as SquashedActor
 from torch import nn
 
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP
-from safe_acrobot.agents.output_policy.blueprint import Blueprint
+from safe_acrobot.agents.output_policy.blueprint import Blueprint, is_library_method
 from safe_acrobot.agents.output_policy.member import Member
 
 TINY = 1e-10  # keeps a uniform draw away from 0 and 1, whose logarithms are infinite
+SMALLEST_SCORE = 0.01  # a score near 0 is the difference of larger terms, and has their rounding
+FORBIDDEN = -1e30  # the logit of a masked action
+ACTING_METHODS = "_predict", "get_distribution", "_get_action_dist_from_latent", "extract_features"
+
+
+def as_tensors(observations: Any) -> Any:
+    if isinstance(observations, dict):
+        return {key: torch.as_tensor(part) for key, part in observations.items()}
+    return torch.as_tensor(observations)
 
 
 def _tensor(array: Any) -> torch.Tensor:
@@ -50,17 +59,41 @@ class Perceptron(nn.Module):
         return self.layers(inputs)
 
 
+def has_own_rule(blueprint: Blueprint) -> bool:
+    """Whether the user's policy class changes the way from the network's layers to an action."""
+    cls = blueprint.policy_class
+    return cls is not None and not all(is_library_method(cls, name) for name in ACTING_METHODS)
+
+
 def obstacle(blueprint: Blueprint, member: Member, deterministic: bool) -> str | None:
-    """Why this member is not a function of one observation, if it is not."""
-    if blueprint.env_statistics is not None:
-        return "a wrapper outside its VecNormalize reshapes observations; put VecNormalize outermost"
-    if blueprint.needs_masks:
-        return "it needs action masks beside the observation"
-    if hasattr(blueprint.policy_class, "_process_sequence"):
-        return "it is recurrent, so it needs a state beside the observation"
-    if member.noise_steps and not deterministic:
-        return "gSDE keeps its noise from step to step; certify it with deterministic=True"
+    """Why this member cannot be one graph, if it cannot."""
+    if blueprint.env_statistics.normalization:
+        return "a wrapper outside its VecNormalize changes observations; put VecNormalize outermost"
+    if deterministic:
+        return None
+    if member.noise_steps or member.noise_process is not None:
+        kind = "gSDE" if member.noise_steps else "Ornstein-Uhlenbeck noise"
+        return f"{kind} keeps its noise from step to step; certify it with deterministic=True"
+    cls = blueprint.policy_class
+    untraceable = has_own_rule(blueprint) and (blueprint.takes_masks or blueprint.is_recurrent)
+    if untraceable or (cls is not None and not is_library_method(cls, "predict")):
+        return "its class overrides how actions are sampled; certify it with deterministic=True"
     return None
+
+
+def _lstm_step(lstm: nn.LSTM, inputs: torch.Tensor, state: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """One step of an LSTM whose state is flat: each layer's hidden state, and then each layer's cell."""
+    parts = state.split(lstm.hidden_size, 1)
+    hiddens = []
+    cells = []
+    for layer, weights in enumerate(lstm.all_weights):
+        from_input, from_hidden, *biases = weights
+        gates = inputs @ from_input.T + parts[layer] @ from_hidden.T + sum(biases)
+        admit, keep, candidate, emit = gates.split(lstm.hidden_size, 1)
+        cells.append(keep.sigmoid() * parts[lstm.num_layers + layer] + admit.sigmoid() * candidate.tanh())
+        inputs = emit.sigmoid() * cells[-1].tanh()
+        hiddens.append(inputs)
+    return inputs, torch.cat([*hiddens, *cells], 1)
 
 
 class Graph(nn.Module):
@@ -71,13 +104,20 @@ class Graph(nn.Module):
         self.member, self.space = member, blueprint.action_space
         self.network: Any = blueprint.build(member) if member.mlp is None else Perceptron(member)
         box, network = isinstance(self.space, spaces.Box), self.network
-        if isinstance(network, Perceptron | ActorCriticPolicy):
+        if isinstance(network, Perceptron) or hasattr(network, "mlp_extractor"):
             self.kind = "gaussian" if box else "logits"
         elif hasattr(getattr(network, "actor", None), "get_action_dist_params"):
             self.kind = "gaussian"
         else:
             self.kind = "action" if box else "values"
         self.squashed = bool(getattr(network, "squash_output", False))
+        self.takes_masks = blueprint.takes_masks
+        self.state_size = 0
+        if blueprint.is_recurrent:
+            lstm: Any = network.lstm_actor
+            self.state_size = 2 * lstm.num_layers * lstm.hidden_size
+        # A class with its own rule is traced through that rule.
+        self.traced = has_own_rule(blueprint) and not (self.takes_masks or self.state_size)
 
     def _normalized(self, observations: Any) -> Any:
         for key, (mean, deviation, clip) in self.member.normalization.items():
@@ -87,61 +127,104 @@ class Graph(nn.Module):
             observations = scaled if key is None else {**observations, key: scaled}
         return observations
 
-    def outputs(self, observations: Any) -> tuple[torch.Tensor, Any]:
-        """And beside a Gaussian's means, its log deviations."""
-        network, observations = self.network, self._normalized(observations)
+    def outputs(self, observations: Any, state: torch.Tensor | None = None) -> tuple[torch.Tensor, Any, Any]:
+        """Return the network's outputs, a Gaussian's log standard deviations, and a recurrent policy's next state."""
+        network = self.network
+        observations = self._normalized(observations)
         if isinstance(network, Perceptron):
-            return network(observations), network.log_std
-        if isinstance(network, ActorCriticPolicy):
-            features = super(ActorCriticPolicy, network).extract_features(
-                observations, network.pi_features_extractor
-            )
-            return network.action_net(network.mlp_extractor.forward_actor(features)), getattr(
-                network, "log_std", None
-            )
+            return network(observations), network.log_std, None
+        if hasattr(network, "mlp_extractor"):
+            features = BaseModel.extract_features(network, observations, network.pi_features_extractor)
+            if self.state_size:
+                state = torch.zeros(len(features), self.state_size) if state is None else state
+                features, state = _lstm_step(network.lstm_actor, features, state)
+            outputs = network.action_net(network.mlp_extractor.forward_actor(features))
+            return outputs, getattr(network, "log_std", None), state
         if self.kind == "gaussian":
             actor: SquashedActor = network.actor
-            return actor.get_action_dist_params(observations)[:2]
+            return *actor.get_action_dist_params(observations)[:2], None
         if self.kind == "action":
-            return network._predict(observations, deterministic=True), None
+            return network._predict(observations, deterministic=True), None, None
         if hasattr(network, "quantile_net"):
-            return network.quantile_net(observations).mean(1), None
-        return network.q_net(observations), None
+            return network.quantile_net(observations).mean(1), None, None
+        return network.q_net(observations), None, None
 
     def choices(self, logits: torch.Tensor) -> list[torch.Tensor]:
         """The logits of each independent choice."""
         space: Any = self.space
+        if (
+            isinstance(space, spaces.MultiBinary) and self.takes_masks
+        ):  # it has a logit for off and one for on
+            return list(logits.split(2, 1))
         if isinstance(space, spaces.MultiBinary):
             return [torch.stack([torch.zeros_like(column), column], 1) for column in logits.unbind(1)]
         return list(logits.split(np.ravel(space.nvec if space.shape else space.n).tolist(), 1))
 
-    def forward(self, observations: Any, deterministic: bool) -> torch.Tensor:
-        """Actions, as `OutputPolicy.predict` gives them."""
-        outputs, log_std = self.outputs(observations)
+    def relative_gaps(self, observations: Any, masks: torch.Tensor | None) -> torch.Tensor:
+        """For each observation, the least lead of a best discrete action, as a fraction of the largest score."""
+        outputs = self.outputs(observations)[0]
+        size = outputs.abs().amax(1).clamp(min=SMALLEST_SCORE)
+        if masks is not None:
+            outputs = torch.where(masks, outputs, FORBIDDEN)
+        best_two = [part.topk(2).values for part in self.choices(outputs) if part.shape[1] > 1]
+        return torch.stack([pair[:, 0] - pair[:, 1] for pair in best_two]).amin(0) / size
+
+    def forward(
+        self,
+        observations: Any,
+        deterministic: bool,
+        masks: torch.Tensor | None = None,
+        state: torch.Tensor | None = None,
+    ) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """Return the actions, as `OutputPolicy.predict` gives them, and a recurrent policy's next state."""
         space: Any = self.space
-        if isinstance(space, spaces.Box):
-            return self._within_box(outputs, log_std, deterministic).reshape(-1, *space.shape)
-        if not deterministic:  # the largest of logits plus Gumbel noise is a draw from their distribution
+        is_box = isinstance(space, spaces.Box)
+        if self.traced:
+            actions = self.network._predict(self._normalized(observations), deterministic=deterministic)
+        else:
+            outputs, log_std, state = self.outputs(observations, state)
+            actions = (
+                self._continuous(outputs, log_std, deterministic)
+                if is_box
+                else self._discrete(outputs, deterministic, masks)
+            )
+        if is_box:
+            return self._within_box(actions.flatten(1), deterministic).reshape(-1, *space.shape), state
+        if self.member.epsilon and not deterministic:
+            uniform = torch.rand_like(actions.float())
+            explores = torch.rand_like(uniform) < self.member.epsilon
+            actions = torch.where(
+                explores, (uniform * int(space.n)).long().clamp(max=int(space.n) - 1), actions
+            )
+        return actions.reshape(-1, *space.shape).to(torch.from_numpy(np.zeros(0, space.dtype)).dtype), state
+
+    def _discrete(
+        self, outputs: torch.Tensor, deterministic: bool, masks: torch.Tensor | None
+    ) -> torch.Tensor:
+        if self.kind == "logits" and not deterministic:
+            # The largest of the logits plus Gumbel noise is a draw from their distribution.
             uniform = torch.rand_like(outputs).clamp(TINY, 1 - 1e-7)
-            if self.kind == "values":
-                explores = torch.rand_like(outputs[:, :1]) < self.member.epsilon
-                outputs = torch.where(explores, uniform, outputs)
-            elif isinstance(space, spaces.MultiBinary):
+            if isinstance(self.space, spaces.MultiBinary) and not self.takes_masks:
                 outputs = outputs + uniform.log() - (1 - uniform).log()
             else:
                 outputs = outputs - (-uniform.log()).log()
-        actions = torch.stack([part.argmax(1) for part in self.choices(outputs)], 1)
-        return actions.reshape(-1, *space.shape).to(torch.from_numpy(np.zeros(0, space.dtype)).dtype)
+        if masks is not None:
+            outputs = torch.where(masks, outputs, FORBIDDEN)
+        return torch.stack([part.argmax(1) for part in self.choices(outputs)], 1)
 
-    def _within_box(self, actions: torch.Tensor, log_std: Any, deterministic: bool) -> torch.Tensor:
+    def _continuous(self, outputs: torch.Tensor, log_std: Any, deterministic: bool) -> torch.Tensor:
+        if self.kind != "gaussian":
+            return outputs
+        if not deterministic:
+            outputs = outputs + log_std.exp() * torch.randn_like(outputs)
+        return outputs.tanh() if self.squashed else outputs
+
+    def _within_box(self, actions: torch.Tensor, deterministic: bool) -> torch.Tensor:
         space: Any = self.space
-        low, high = _tensor(space.low.ravel()), _tensor(space.high.ravel())
-        if self.kind == "gaussian" and not deterministic:
-            actions = actions + log_std.exp() * torch.randn_like(actions)
+        low = _tensor(space.low.ravel())
+        high = _tensor(space.high.ravel())
         if self.squashed:
-            actions = low + 0.5 * ((actions.tanh() if self.kind == "gaussian" else actions) + 1) * (
-                high - low
-            )
+            actions = low + 0.5 * (actions + 1) * (high - low)
         if self.member.noise is not None and not deterministic:
             mean, deviation = (_tensor(np.ravel(part)) for part in self.member.noise)
             actions = actions + (mean + deviation * torch.randn_like(actions)) * (high - low) / 2

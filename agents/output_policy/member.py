@@ -1,27 +1,17 @@
 """A frozen copy of a policy, as plain data."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.limits import Limits
+from safe_acrobot.agents.training_setup import WorstEpisodes, worst_of_all
 
 Normalization = dict[str | None, tuple[np.ndarray, np.ndarray, float]]
 """VecNormalize's mean, deviation and clip, for each key of a Dict observation or else under None."""
-ACTING = "normalization", "mlp", "extra", "weights", "epsilon", "noise", "noise_steps"
-
-
-def measures(sources: Sequence[str], limits: Limits, discount: float, greedy: bool) -> list[str]:
-    """A name for each limit's number. Evidence about a member counts only in a test of the same thing."""
-    way = "greedy" if greedy else "sampling"
-    pairs = zip(sources, limits.each, strict=True)
-    return [
-        f"{limit.sign:+.0f} {limit.of} of {source}, discount {float(discount)}, {way}"
-        for source, limit in pairs
-    ]
+ACTING = "normalization", "mlp", "extra", "weights", "epsilon", "noise", "noise_process", "noise_steps"
 
 
 def _leaves(value: Any) -> Iterator[bytes]:
@@ -44,9 +34,12 @@ class Member:
     epsilon: float = 0.0  # the chance of a random action
     noise: tuple[np.ndarray, np.ndarray] | None = None  # the mean and deviation of added action noise
     noise_steps: int = 0  # with gSDE: how long it keeps one draw of its noise
-    worst: dict[str, float] = field(default_factory=dict)  # its own worst episode so far, by `measures`
+    worst: WorstEpisodes = field(
+        default_factory=dict
+    )  # its own so far, and those of the members it was made from
     trained_return: float | None = None  # in its round,
     trained_excess: float | None = None  # and the most by which it was then over a limit, in that one's unit
+    noise_process: tuple[float, float, np.ndarray] | None = None  # Ornstein-Uhlenbeck's θ, dt and first value
 
     def state_dict(self) -> dict[str, Any]:
         """The keywords that make it again."""
@@ -56,11 +49,6 @@ class Member:
         """The same for members that act alike."""
         return hashlib.sha256(b"".join(_leaves([getattr(self, name) for name in ACTING]))).digest()
 
-    def worst_of(self, measures: Sequence[str]) -> np.ndarray:
-        return np.array([self.worst.get(measure, -np.inf) for measure in measures])
-
-    def having_seen(self, worst: dict[str, float]) -> "Member":
-        larger = {
-            measure: max(float(value), self.worst.get(measure, -np.inf)) for measure, value in worst.items()
-        }
-        return replace(self, worst=self.worst | larger)
+    def having_seen(self, *records: WorstEpisodes) -> "Member":
+        """A copy that also answers for these episodes."""
+        return replace(self, worst=worst_of_all(self.worst, *records))

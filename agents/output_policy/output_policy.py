@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.preprocessing import maybe_transpose
 
-from safe_acrobot.agents.limits import CostLimits, checked_limits, stored_limits
-from safe_acrobot.agents.output_policy.actors import Actor, Memory
+from safe_acrobot.agents.limits import Checked, CostLimits, checked_limits
+from safe_acrobot.agents.output_policy.actors import Actor
 from safe_acrobot.agents.output_policy.blueprint import Blueprint
+from safe_acrobot.agents.output_policy.exploration import Memory
 from safe_acrobot.agents.output_policy.export import export
 from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.output_policy.normalizers import GYMNASIUM_NORMALIZER_WARNING
 from safe_acrobot.agents.output_policy.transplant import copy_to
 from safe_acrobot.agents.report import LimitWarning, Report
 from safe_acrobot.agents.storage import (
@@ -27,19 +30,30 @@ from safe_acrobot.agents.storage import (
     reading,
     save_state,
 )
+from safe_acrobot.agents.storage.describe import named_in
+from safe_acrobot.agents.storage.files import as_if_saved
+from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
 from safe_acrobot.wrappers.adapter import row
 from safe_acrobot.wrappers.costs import CostKey
 
-TERMS = "worst_costs", "cost_discount", "cost_limits", "cost_key", "deterministic"
 STATELESS_CALLS = 3  # in a row: one or two are someone trying it out
 
 
 class OutputPolicy:
     """Its expected return and costs are the `weights`-weighted means of its members'.
 
-    `rounds` says which round each member is from. Members of weight 0 are never played; `certify` may give
-    them weight. `cost_limits`, `cost_key` and `cost_discount` are those that it was trained or certified
-    with, and `report` is its certificate, if it has one. A `deterministic` one always acts greedily.
+    One member is drawn for each episode. `rounds` says which round each is from, and `report` is the
+    certificate, if there is one. Training and `load_policy` make these objects.
+
+    :param blueprint: What the members' networks share.
+    :param members: Snapshots of the policy.
+    :param weights: The chance of each member. Those of weight 0 are never played, but `certify` may use them.
+    :param worst_costs: The largest costs of all training. No verdict uses them.
+    :param cost_discount: The discount of the sums that the limits are on.
+    :param cost_limits: Those that it was trained or certified with.
+    :param cost_key: Where in `info` the costs are.
+    :param deterministic: Whether it always takes the most likely action.
+    :param setup: The whole record of its training, in place of `cost_discount`, `cost_limits` and `cost_key`.
     """
 
     def __init__(
@@ -52,20 +66,60 @@ class OutputPolicy:
         cost_limits: CostLimits | None = None,
         cost_key: CostKey | None = None,
         deterministic: bool = False,
+        setup: TrainingSetup | None = None,
     ) -> None:
         self.members = [member if isinstance(member, Member) else Member(**member) for member in members]
         self.blueprint, self.weights = blueprint, np.array(weights, dtype=float)
         fits = self.weights.shape == (len(members),) and (self.weights >= 0).all()
         if not fits or not np.isclose(self.weights.sum(), 1):
             raise ValueError(f"expected {len(members)} weights that sum to 1, found {self.weights.tolist()}")
-        self.worst_costs = worst_costs  # of all training; no verdict uses it, since each member has its own
-        self.cost_limits = None if cost_limits is None else checked_limits(cost_limits)
-        self.cost_discount, self.cost_key, self.deterministic = cost_discount, cost_key, deterministic
+        self.worst_costs = worst_costs
+        self.deterministic = deterministic
+        if setup is None:
+            setup = TrainingSetup(
+                None if cost_limits is None else checked_limits(cost_limits), cost_key, cost_discount
+            )
+        self.setup = replace(
+            setup, worst=worst_of_all(setup.worst, *(member.worst for member in self.members))
+        )
+        self._env_prepared = False
         self.observation_space, self.action_space = blueprint.observation_space, blueprint.action_space
         self.report: Report | None = None
         self._actors: dict[int, Actor] = {}
         self._rng = np.random.default_rng()
         self._stateless_calls, self._warned = 0, set[str]()
+
+    @property
+    def cost_limits(self) -> Checked | None:
+        """Those that it was trained or certified with."""
+        return self.setup.cost_limits
+
+    @cost_limits.setter
+    def cost_limits(self, limits: CostLimits | None) -> None:
+        self.setup = replace(self.setup, cost_limits=None if limits is None else checked_limits(limits))
+
+    @property
+    def cost_key(self) -> CostKey | None:
+        """Where in `info` its costs are."""
+        return self.setup.cost_key
+
+    @cost_key.setter
+    def cost_key(self, key: CostKey | None) -> None:
+        self.setup = replace(self.setup, cost_key=key)
+
+    @property
+    def cost_discount(self) -> float:
+        """The discount of the sums that its limits are on."""
+        return self.setup.cost_discount
+
+    @cost_discount.setter
+    def cost_discount(self, discount: float) -> None:
+        self.setup = replace(self.setup, cost_discount=discount)
+
+    @property
+    def needs_masks(self) -> bool:
+        """Whether it was trained with action masks."""
+        return self.blueprint.takes_masks and self.setup.masked is not False
 
     @property
     def rounds(self) -> list[int]:
@@ -82,7 +136,14 @@ class OutputPolicy:
 
     def with_members(self, members: Sequence[Member], weights: np.ndarray) -> "OutputPolicy":
         """Another policy under the same terms, with no certificate."""
-        return OutputPolicy(self.blueprint, members, weights, **{name: getattr(self, name) for name in TERMS})
+        return OutputPolicy(
+            self.blueprint,
+            members,
+            weights,
+            self.worst_costs,
+            deterministic=self.deterministic,
+            setup=self.setup,
+        )
 
     def reweighted(self, weights: np.ndarray) -> "OutputPolicy":
         """The mixture with other weights, less the members that they leave out."""
@@ -147,11 +208,19 @@ class OutputPolicy:
             drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.chances)
         masks = None if action_masks is None else np.reshape(action_masks, (size, -1))
         actions, memory = self.act(batch, drawn, state[1:], starts, deterministic, masks, self._rng)
-        self._warn_if_untested(deterministic, bool(memory) and not self.deterministic)
+        remembers = self.blueprint.is_recurrent or (bool(memory) and not self.deterministic)
+        self._warn_if_untested(deterministic, remembers, masks is not None)
         return (actions[0, ...] if single else actions), (drawn, *memory)
 
-    def _warn_if_untested(self, deterministic: bool, remembers: bool) -> None:
+    def _warn_if_untested(self, deterministic: bool, remembers: bool, masked: bool) -> None:
         faults = []
+        if self.needs_masks and not masked:
+            faults.append(
+                "this policy was trained with action masks, and without them it may take forbidden actions. "
+                "Pass action_masks=env.action_masks() to predict."
+            )
+        if self.blueprint.env_statistics.moments is not None and not self._env_prepared:
+            faults.append(GYMNASIUM_NORMALIZER_WARNING)
         if deterministic and not self.deterministic:
             faults.append(
                 "deterministic=True plays another policy than the sampling one that was held to the limits, and it "
@@ -175,20 +244,76 @@ class OutputPolicy:
             )
         return self.members[int(self.weights.argmax())]
 
+    def prepare_env(self, env: Any) -> None:
+        """Give an env's normalising wrappers the statistics of training, and freeze them.
+
+        Most policies take raw observations, and then this does nothing. It is needed after training behind
+        Gymnasium's `NormalizeObservation`, or with a wrapper such as `VecFrameStack` outside `VecNormalize`.
+
+        :param env: The env to deploy in, with the same wrappers as in training.
+        """
+        self.blueprint.env_statistics.apply_to(env)
+        self._env_prepared = True
+
     def export(self, path: PathLike) -> None:
-        """Write an ONNX graph from raw observations to actions, with the report in its metadata."""
-        export(self.blueprint, self._only_member("export"), self.deterministic, self.report, path)
+        """Write an ONNX graph from raw observations to actions, with the report in its metadata.
+
+        :param path: The file. It is replaced only once the graph has been seen to act as this policy does.
+        """
+        export(
+            self.blueprint,
+            self._only_member("export"),
+            self.deterministic,
+            self.needs_masks,
+            self.report,
+            path,
+        )
 
     def copy_to(self, model: Any) -> None:
-        """Make an SB3 model of the same shape, with its VecNormalize, act as this policy does."""
-        copy_to(self.blueprint, self._only_member("copy"), model)
+        """Make an SB3 model, with its VecNormalize, act as this policy does.
+
+        :param model: One with the same spaces and network. If it does not fit, it is left as it was.
+        """
+        copy_to(self.blueprint, self._only_member("copy"), self.deterministic, self.report, model)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "blueprint": self.blueprint.state_dict(),
+            "members": [member.state_dict() for member in self.members],
+            "weights": self.weights,
+            "worst_costs": self.worst_costs,
+            "deterministic": self.deterministic,
+            "setup": self.setup.state_dict(),
+            "report": self.report and self.report.state_dict(),
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], trusted: Sequence[Any]) -> "OutputPolicy":
+        """From a `state_dict`. Formats 1 and 2 have the constructor's other arguments in place of a `setup`."""
+        report = state.pop("report", None)
+        setup = TrainingSetup.restored(state.pop("setup")) if "setup" in state else None
+        policy = cls(Blueprint.restored(state.pop("blueprint"), trusted), **state, setup=setup)
+        policy.report = report and Report.restored(report)
+        policy.actor(0)
+        return policy
+
+    def reloaded(self) -> "OutputPolicy":
+        """The policy that `load_policy` would return after `save`."""
+        state = as_if_saved(self.state_dict())
+        try:
+            return OutputPolicy.restored(
+                state, named_in([self.blueprint.policy_class, self.blueprint.policy_kwargs])
+            )
+        except StorageError as error:
+            warnings.warn(f"load_policy will not be able to read this policy: {error}", stacklevel=2)
+            return self
 
     def save(self, path: PathLike) -> None:
-        """Write a file for `load_policy`. It holds no pickles."""
-        state = {name: getattr(self, name) for name in ("weights", *TERMS)}
-        state |= {"blueprint": self.blueprint.state_dict(), "cost_limits": stored_limits(self.cost_limits)}
-        state |= {"members": [member.state_dict() for member in self.members]}
-        save_state(path, "policy", {**state, "report": self.report and self.report.state_dict()})
+        """Write a file for `load_policy`. It holds no pickles.
+
+        :param path: The file.
+        """
+        save_state(path, "policy", self.state_dict())
 
 
 def _batched(observation: Any, space: spaces.Space) -> tuple[Any, int, bool]:
@@ -223,8 +348,4 @@ def load_policy(path: PathLike, trusted: Sequence[Any] = ()) -> OutputPolicy:
         path /= POLICY_FILE
     state = load_state(path, "policy")
     with reading(path):
-        report = state.pop("report", None)
-        policy = OutputPolicy(Blueprint.restored(state.pop("blueprint"), trusted), **state)
-        policy.report = report and Report.restored(report)
-        policy.actor(0)
-    return policy
+        return OutputPolicy.restored(state, trusted)

@@ -1,6 +1,7 @@
 """One member, written into a user's SB3 model and its VecNormalize."""
 
 import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,17 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP
 from safe_acrobot.agents.output_policy.blueprint import (
+    LOOSE,
     Blueprint,
     acting_weights,
+    load_weights,
     policy_of,
-    set_statistics,
     snapshot,
 )
+from safe_acrobot.agents.output_policy.copies import disagreement, live_actions, sample_for
 from safe_acrobot.agents.output_policy.member import Member, Normalization
-from safe_acrobot.agents.output_policy.probes import act_alike, greedy_actions, probes
+from safe_acrobot.agents.output_policy.normalizers import EnvStatistics, frozen_settings, vec_normalizer
+from safe_acrobot.agents.report import LimitWarning, Report
 
 EXTRACTORS = "features_extractor", "pi_features_extractor", "vf_features_extractor"
 NORMALIZER = "obs_rms", "clip_obs", "training"
@@ -79,7 +83,9 @@ def _write_perceptron(member: Member, model: BaseAlgorithm, spare_normalizer: bo
 def _write_weights(member: Member, policy: Any) -> None:
     assert member.weights is not None
     theirs = acting_weights(policy)
-    for name in sorted(name for name in {*theirs, *member.weights} if "value_net" not in name):
+    for name in sorted(
+        name for name in {*theirs, *member.weights} if "value_net" not in name and not name.startswith(LOOSE)
+    ):
         own, other = (
             tuple(each[name].shape) if name in each else "absent" for each in (member.weights, theirs)
         )
@@ -90,16 +96,15 @@ def _write_weights(member: Member, policy: Any) -> None:
         for name, value in member.weights.items()
         if name in theirs and value.shape == theirs[name].shape
     }
-    policy.load_state_dict(fitting, strict=False)
+    load_weights(policy, fitting)
     for name in "actor", "q_net", "quantile_net":  # so that more training starts from the copy
         if hasattr(policy, f"{name}_target"):
             getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())
 
 
-def _write(blueprint: Blueprint, member: Member, model: BaseAlgorithm) -> None:
-    wrapper = model.get_vec_normalize_env()
-    wrapper = wrapper if wrapper is not None and wrapper.norm_obs else None
-    statistics = blueprint.env_statistics.normalization if blueprint.env_statistics else member.normalization
+def _write(blueprint: Blueprint, member: Member, report: Report | None, model: BaseAlgorithm) -> None:
+    wrapper = vec_normalizer(model.env)
+    statistics = blueprint.env_statistics.normalization or member.normalization
     if member.mlp is None:
         _write_weights(member, policy_of(model))
     else:
@@ -111,24 +116,41 @@ def _write(blueprint: Blueprint, member: Member, model: BaseAlgorithm) -> None:
             else "the model's env normalises observations, and the policy takes raw ones"
         )
     if wrapper is not None:
-        held: Any = copy.deepcopy(wrapper.obs_rms)
-        if set(statistics) != (set(held) if isinstance(held, dict) else {None}):
-            raise Misfit("its VecNormalize normalises other keys than the policy's did")
-        set_statistics(held, statistics, wrapper.epsilon)
-        # Left to learn, the statistics would drift, and the policy with them.
-        wrapper.obs_rms, wrapper.clip_obs, wrapper.training = held, next(iter(statistics.values()))[2], False
-    seen = probes(blueprint, member)
-    found, expected = (
-        greedy_actions(Blueprint.of(model), snapshot(model), seen),
-        greedy_actions(blueprint, member, seen),
-    )
-    if not act_alike(found, expected, blueprint.action_space):
+        try:
+            vars(wrapper).update(frozen_settings(wrapper, statistics))
+        except ValueError as error:
+            raise Misfit(str(error)) from None
+
+    sample = sample_for(blueprint, member, report)
+    observations = sample.observations
+    if wrapper is not None and not blueprint.env_statistics.normalization:
+        observations = wrapper.normalize_obs(observations)
+    if count := disagreement(live_actions(model, observations, sample.masks), blueprint, member, sample):
         raise Misfit(
-            "with the same weights it acts otherwise; give it the policy_kwargs of the one that was trained"
+            f"with the same weights it acts otherwise on {count}; give it the policy class and policy_kwargs of "
+            "the one that was trained"
+        )
+    if blueprint.env_statistics.moments is not None and model.env is not None:
+        EnvStatistics({}, blueprint.env_statistics.moments).apply_to(model.env)
+
+
+def _copy_exploration(member: Member, deterministic: bool, model: BaseAlgorithm) -> None:
+    """A policy that samples was certified with its exploration, so the model needs the same."""
+    if hasattr(model, "exploration_rate"):
+        model.exploration_rate = 0.0 if deterministic else member.epsilon
+    if not deterministic and (member.noise is not None or member.noise_steps):
+        warnings.warn(
+            "this policy explores with action noise or gSDE, which model.predict does not draw as the policy "
+            "does, so the model's costs may differ from the certified ones. Copy a policy from "
+            "certify(..., single=True, deterministic=True).",
+            LimitWarning,
+            stacklevel=4,
         )
 
 
-def copy_to(blueprint: Blueprint, member: Member, model: BaseAlgorithm) -> None:
+def copy_to(
+    blueprint: Blueprint, member: Member, deterministic: bool, report: Report | None, model: BaseAlgorithm
+) -> None:
     """A model that turns out not to fit is left as it was."""
     if not isinstance(model, BaseAlgorithm):
         raise TypeError(f"copy_to takes an SB3 model, not a {type(model).__name__}")
@@ -138,7 +160,7 @@ def copy_to(blueprint: Blueprint, member: Member, model: BaseAlgorithm) -> None:
                 f"its {name} is {getattr(model, name)}, and the policy's is {getattr(blueprint, name)}"
             )
     policy, wrapper = policy_of(model), model.get_vec_normalize_env()
-    weights = copy.deepcopy(policy.state_dict())
+    weights = acting_weights(policy) | copy.deepcopy(policy.state_dict())
     owned = [
         (model, ["policy_kwargs"]),
         (policy, [*EXTRACTORS, "features_extractor_class"]),
@@ -151,9 +173,10 @@ def copy_to(blueprint: Blueprint, member: Member, model: BaseAlgorithm) -> None:
         if hasattr(owner, name)
     ]
     try:
-        _write(blueprint, member, model)
+        _write(blueprint, member, report, model)
     except BaseException:
         for owner, name, value in held:
             setattr(owner, name, value)
-        policy.load_state_dict(weights)
+        load_weights(policy, weights)
         raise
+    _copy_exploration(member, deterministic, model)

@@ -2,5 +2,6 @@
 
 from safe_acrobot.agents.report.parts import LimitReport, MemberReport
 from safe_acrobot.agents.report.report import LimitWarning, Report
+from safe_acrobot.agents.report.sample import ObservationSample
 
-__all__ = ["LimitReport", "LimitWarning", "MemberReport", "Report"]
+__all__ = ["LimitReport", "LimitWarning", "MemberReport", "ObservationSample", "Report"]

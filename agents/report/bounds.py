@@ -14,6 +14,9 @@ from safe_acrobot.agents.limits import Limits, snapped
 CONFIDENCE = 0.95
 APPROXIMATE = 0.8  # the bounds that are not proven spend only this share of their chance of error
 FEW_EPISODES = 59  # with fewer, what happens one time in twenty goes unseen more than one time in twenty
+TAIL_EPISODES = 3  # the spread of this many worst episodes shows how heavy the tail is,
+TAIL_REACH = 250  # and a test of n episodes allows for a worse one by this / n times that spread,
+LONGEST_REACH = 4  # at most
 STAKES = 12  # the betting bound averages over this many
 ALL_IN = 0.4  # and gives this weight to the largest, which is best whenever the variance is small
 
@@ -38,6 +41,18 @@ def gaffke(values: np.ndarray, shares: np.ndarray, n: float, error: float, worst
     return float(
         mean + spread * skew / 2 * (special.gammainccinv(shape, error if skew > 0 else 1 - error) - shape)
     )
+
+
+def extrapolated_worst(values: np.ndarray, shares: np.ndarray, n: float) -> float:
+    """How bad an unseen episode may be, going by the spread of the worst ones in the sample.
+
+    Where the tail is light that spread is small, and so is the allowance. Where it is heavy, the worst episode
+    of a small sample is a poor guide to the next. The constants come from benchmarks/coverage_of_bounds.py.
+    """
+    order = np.argsort(-values)
+    episodes_so_far = np.cumsum(shares[order]) * n
+    last = order[min(int(np.searchsorted(episodes_so_far, TAIL_EPISODES - 1e-6)), len(order) - 1)]
+    return float(values.max() + min(TAIL_REACH / n, LONGEST_REACH) * (values.max() - values[last]))
 
 
 def betting(values: np.ndarray, shares: np.ndarray, n: float, error: float, ceiling: float) -> float:
@@ -98,6 +113,7 @@ class Judge:
         if values.min() == worst:
             return float(worst)
         error = APPROXIMATE * self.error_each
+        worst = max(worst, extrapolated_worst(values, shares, n))
         return max(student(values, shares, n, error), gaffke(values, shares, n, error, worst))
 
     def least_episodes(self, k: int) -> int:

@@ -17,8 +17,11 @@ class LimitReport:
     bound: float
     met: bool
     share_out_of_range: float  # of single episodes
-    worst: float  # the worst episode that the bound allows for
-    proven: bool  # false if the bound rests on the assumption that no episode is worse than that
+    worst: float  # `max_cost` if it was given, and otherwise the worst episode seen
+    proven: bool  # false if the bound is approximate, and rests on `assumed_worst`
+    assumed_worst: float | None = (
+        None  # the worst episode that the bound allows for, where that is beyond `worst`
+    )
 
     @property
     def excess(self) -> float:

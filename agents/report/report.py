@@ -8,8 +8,9 @@ import numpy as np
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limit, snapped
 from safe_acrobot.agents.report import wording
-from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.agents.report.bounds import Judge, extrapolated_worst
 from safe_acrobot.agents.report.parts import LimitReport, MemberReport
+from safe_acrobot.agents.report.sample import ObservationSample
 from safe_acrobot.agents.settings import MAX_EPISODES
 from safe_acrobot.agents.storage import plain
 
@@ -39,6 +40,7 @@ class Report:
     limits: dict[str, LimitReport] = field(default_factory=dict)
     episodes_needed: int | None = None  # to settle the limits that are too close to tell
     deterministic: bool = False  # whether the policy acted greedily
+    sample: ObservationSample | None = field(default=None, repr=False, compare=False)  # to check copies on
 
     @classmethod
     def of(
@@ -60,6 +62,12 @@ class Report:
         met = bounds <= limits.ceilings
         needed = [_needed(judge, k, *samples[k], n, worst[k]) for k in np.flatnonzero(~met).tolist()]
 
+        reach = np.array([extrapolated_worst(*sample, n) for sample in samples])
+        beyond = (reach > worst) & ~judge.proven
+        assumed = [
+            value if is_beyond else None
+            for value, is_beyond in zip(limits.shown(reach).tolist(), beyond, strict=True)
+        ]
         targets, means, bounds, worst = map(limits.shown, (limits.ceilings, means, bounds, worst))
         shares = limits.broken(episodes.costs).mean(0)
         columns = (array.tolist() for array in (targets, means, bounds, met, shares, worst, judge.proven))
@@ -76,14 +84,14 @@ class Report:
             cost_upper_bounds=bounds,
             share_over_limit=shares,
             members=members,
-            limits=dict(zip(names, map(LimitReport, limits.each, *columns), strict=True)),
+            limits=dict(zip(names, map(LimitReport, limits.each, *columns, assumed), strict=True)),
             episodes_needed=max(needed) if needed and all(needed) else None,
             deterministic=deterministic,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: infinities become None."""
-        return dict(plain(self))
+        return dict(plain({name: value for name, value in vars(self).items() if name != "sample"}))
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -94,7 +102,8 @@ class Report:
             n: LimitReport(**own | {"limit": Limit(**own["limit"])}) for n, own in state["limits"].items()
         }
         members = tuple(MemberReport(**own) for own in state["members"])
-        return replace(cls(**state), members=members, limits=limits)
+        sample = state.get("sample") and ObservationSample(**state["sample"])
+        return replace(cls(**state), members=members, limits=limits, sample=sample)
 
     def __str__(self) -> str:
         how = ", acting greedily" * self.deterministic

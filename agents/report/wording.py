@@ -15,16 +15,27 @@ NOUNS = {
 }
 
 
+def exact(value: float) -> str:
+    """A number that the user gave, with all of its digits."""
+    return f"{value:.14g}"
+
+
 def apart(target: float, *values: float, digits: int = 4) -> list[str]:
-    """All of them, to enough digits that none looks equal to the `target` unless it is."""
-    while digits < 17 and any(v != target and f"{v:.{digits}g}" == f"{target:.{digits}g}" for v in values):
+    """The target exactly, and the values to enough digits that each is seen on its own side of the target."""
+    shown = float(exact(target))
+    values = tuple(shown if value == target else value for value in values)
+    while digits < 17 and any(
+        (float(f"{value:.{digits}g}") < shown, float(f"{value:.{digits}g}") > shown)
+        != (value < shown, value > shown)
+        for value in values
+    ):
         digits += 1
-    return [f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}" for value in (target, *values)]
+    return [exact(target), *(f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}" for value in values)]
 
 
 def event(limit: Limit) -> str:
     """An episode that is out of range."""
-    return f"the {NOUNS[limit.of]} {'passed' if limit.sign > 0 else 'was under'} {limit.threshold:.10g}"
+    return f"the {NOUNS[limit.of]} {'passed' if limit.sign > 0 else 'was under'} {exact(limit.threshold)}"
 
 
 def quantity(limit: Limit) -> str:
@@ -59,10 +70,13 @@ def _assumption(own: LimitReport, episodes: int) -> list[str]:
         return []
     worse = "more" if own.limit.sign > 0 else "less"
     if own.proven:
-        return [f"    Given: no episode has {worse} than {own.worst:.4g} (max_cost)."]
+        return [f"    Given: no episode has {worse} than {exact(own.worst)} (max_cost)."]
     unseen = f"up to {100 * (1 - (1 - CONFIDENCE) ** (1 / episodes)):.2g}% of episodes could be worse and go unseen"
     if own.worst == own.estimate == 0:
         return [f"    This cost was never seen, so its size is unknown. Assumed: it stays 0, but {unseen}."]
+    if own.assumed_worst is not None:
+        basis = f"going by the worst seen, {own.worst:.4g}"
+        return [f"    Assumed: no episode has {worse} than {own.assumed_worst:.4g}, {basis}, but {unseen}."]
     return [f"    Assumed: no episode has {worse} than {own.worst:.4g}, the worst seen, but {unseen}."]
 
 
@@ -92,7 +106,10 @@ def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None) -> 
         return [*text, f"The limits are {verdict}: {'; '.join(misses)}.{advice}"]
     if few:
         return [*text, "The bounds are within the limits, but that is weak evidence."]
+    if not assumed:
+        return [*text, f"The limits are met, with {CONFIDENCE:.0%} confidence."]
     return [
         *text,
-        f"The limits are met, with {CONFIDENCE:.0%} confidence{', if what was assumed holds' * assumed}.",
+        "Without max_cost the bounds are approximate: a rare and costly kind of episode can be missed.",
+        f"The limits are met, with {CONFIDENCE:.0%} confidence, if what was assumed holds.",
     ]

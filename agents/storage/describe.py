@@ -32,7 +32,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, spaces.Box):
         return {"@Box": (value.low, value.high)}
     if isinstance(value, spaces.Discrete):
-        return {"@Discrete": (int(value.n), int(value.start))}
+        return {"@Discrete": (int(value.n), int(value.start), np.dtype(value.dtype).name)}
     if isinstance(value, spaces.MultiDiscrete):
         return {"@MultiDiscrete": (value.nvec, value.start)}
     if isinstance(value, spaces.MultiBinary):
@@ -42,12 +42,24 @@ def describe(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
+        items = [describe(item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
     if isinstance(value, functools.partial):
         return {"@partial": describe((value.func, value.args, value.keywords))}
     if value is None or isinstance(value, str | int | float | np.ndarray | np.generic):
         return value
     return {"@object": _name_of(value)}  # a function or a module: whoever loads the file supplies it
+
+
+def named_in(value: Any) -> list[Any]:
+    """The classes, functions and modules that `describe` stores by name, for `rebuild` to trust."""
+    if isinstance(value, functools.partial):
+        value = value.func, value.args, value.keywords
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return list({id(each): each for item in items for each in named_in(item)}.values())
+    description = describe(value)
+    return [value] if isinstance(description, dict) and description.keys() & {"@class", "@object"} else []
 
 
 def _name_of(value: Any) -> str:
@@ -56,7 +68,11 @@ def _name_of(value: Any) -> str:
 
 def _find_object(name: str, trusted: Sequence[Any]) -> Any:
     found = [each for each in trusted if not isinstance(each, type) and _name_of(each) == name]
-    if len(found) != 1:
+    if len(found) > 1:
+        raise StorageError(
+            f"this policy's arguments hold several objects named {name}, which a file cannot tell apart"
+        )
+    if not found:
         raise StorageError(
             f"this policy's arguments hold a {name}, which no file can: pass one in trusted=[...]"
         )
@@ -65,7 +81,11 @@ def _find_object(name: str, trusted: Sequence[Any]) -> Any:
 
 def _find_class(module: str, name: str, trusted: Sequence[Any]) -> type:
     for candidate in trusted:
-        if isinstance(candidate, type) and candidate.__qualname__ == name:
+        if (
+            isinstance(candidate, type)
+            and candidate.__qualname__ == name
+            and (module not in KNOWN_MODULES or candidate.__module__ == module)
+        ):
             return candidate
     if module in KNOWN_MODULES:
         if importlib.util.find_spec(module.partition(".")[0]) is None:
@@ -90,10 +110,12 @@ def rebuild(data: Any, trusted: Sequence[Any] = ()) -> Any:
             return functools.partial(function, *arguments, **keywords)
         case {"@Box": (low, high)}:
             return spaces.Box(low, high, dtype=np.dtype(low.dtype).type)
-        case {"@Discrete": (n, start)}:
+        case {"@Discrete": (n, start)} | {"@Discrete": (n, start, "int64")}:
             return spaces.Discrete(n, start=start)
+        case {"@Discrete": (n, start, dtype)}:
+            return spaces.Discrete(n, start=start, dtype=np.dtype(dtype).type)
         case {"@MultiDiscrete": (nvec, start)}:
-            return spaces.MultiDiscrete(nvec, start=start)
+            return spaces.MultiDiscrete(nvec, nvec.dtype.type, start=start)
         case {"@MultiBinary": (n,)}:
             return spaces.MultiBinary(n)
         case {"@Dict": (parts,)}:
@@ -102,4 +124,6 @@ def rebuild(data: Any, trusted: Sequence[Any] = ()) -> Any:
             return {key: rebuild(item, trusted) for key, item in data.items()}
         case list():
             return [rebuild(item, trusted) for item in data]
+        case tuple():
+            return tuple(rebuild(item, trusted) for item in data)
     return data

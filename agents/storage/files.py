@@ -17,7 +17,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 POLICY_FILE, RUN_MARK = "policy.safetensors", "run.json"
 PathLike = str | os.PathLike[str]
 
@@ -106,23 +106,30 @@ def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
     raise TypeError(f"cannot store a {type(value).__name__} without pickling it")
 
 
-def _unpacked(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def packed(state: Any) -> tuple[Any, list[np.ndarray]]:
+    """Split nested state into its arrays, and a tree that JSON can hold."""
+    arrays: list[np.ndarray] = []
+    return _packed(state, arrays), arrays
+
+
+def unpacked(value: Any, arrays: list[np.ndarray]) -> Any:
+    """The reverse of `packed`."""
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
     if kind == "dict":
-        return {_unpacked(key, arrays): _unpacked(item, arrays) for key, item in content}
+        return {unpacked(key, arrays): unpacked(item, arrays) for key, item in content}
     if kind in ("list", "tuple"):
-        items = [_unpacked(item, arrays) for item in content]
+        items = [unpacked(item, arrays) for item in content]
         return items if kind == "list" else tuple(items)
     if kind == "tensor":
         import torch
 
-        return torch.from_numpy(arrays[str(content)])
-    return arrays[str(content)]
+        return torch.from_numpy(arrays[content])
+    return arrays[content]
 
 
-def _checksum(tree: str, arrays: list[np.ndarray]) -> str:
+def checksum(tree: str, arrays: list[np.ndarray]) -> str:
     total = zlib.crc32(tree.encode())
     for array in arrays:
         total = zlib.crc32(array.reshape(-1).view(np.uint8).data, total)
@@ -130,11 +137,22 @@ def _checksum(tree: str, arrays: list[np.ndarray]) -> str:
 
 
 def save_state(path: PathLike, kind: str, state: dict[str, Any]) -> None:
-    arrays: list[np.ndarray] = []
-    tree = json.dumps(_packed(state, arrays))
-    metadata = {"kind": kind, "format": str(FORMAT_VERSION), "tree": tree, "crc32": _checksum(tree, arrays)}
+    nesting, arrays = packed(state)
+    tree = json.dumps(nesting)
+    metadata = {"kind": kind, "format": str(FORMAT_VERSION), "tree": tree, "crc32": checksum(tree, arrays)}
     with atomic(path) as partial:
         partial.write_bytes(safetensors.numpy.save({str(i): a for i, a in enumerate(arrays)}, metadata))
+
+
+def as_if_saved(state: dict[str, Any]) -> dict[str, Any]:
+    """What `load_state` would return after `save_state`, with no file in between."""
+    nesting, arrays = packed(state)
+    tensors = safetensors.numpy.load(
+        safetensors.numpy.save({str(i): array for i, array in enumerate(arrays)})
+    )
+    return dict(
+        unpacked(json.loads(json.dumps(nesting)), [tensors[str(i)].copy() for i in range(len(arrays))])
+    )
 
 
 def load_state(path: PathLike, kind: str) -> dict[str, Any]:
@@ -145,14 +163,14 @@ def load_state(path: PathLike, kind: str) -> dict[str, Any]:
             with safetensors.safe_open(path, "np") as file:
                 metadata = file.metadata() or {}
                 check_version(int(metadata.get("format", 0)), path)
-                arrays = {str(i): file.get_tensor(str(i)) for i in range(len(file.keys()))}
+                arrays = [file.get_tensor(str(i)) for i in range(len(file.keys()))]
         except safetensors.SafetensorError as error:
             raise StorageError(f"{path} is truncated, or is not a safe-acrobot file ({error})") from None
         if metadata["kind"] != kind:
             raise StorageError(f"{path} holds a saved {metadata['kind']}, not a saved {kind}")
-        if metadata["crc32"] != _checksum(metadata["tree"], list(arrays.values())):
+        if metadata["crc32"] != checksum(metadata["tree"], arrays):
             raise StorageError(f"{path} is damaged: its checksum does not match its contents")
-        return dict(_unpacked(json.loads(metadata["tree"]), arrays))
+        return dict(unpacked(json.loads(metadata["tree"]), arrays))
 
 
 def plain(value: Any) -> Any:

@@ -1,0 +1,76 @@
+"""Which of the multipliers that a model carries a new callback may continue from."""
+
+import warnings
+from typing import Any
+
+from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.limits import Limits
+from safe_acrobot.agents.report import LimitWarning
+from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.agents.storage import reading, sb3_entry
+from safe_acrobot.agents.training_setup import TrainingSetup
+
+
+def write_entry(model: Any, setup: TrainingSetup, controller: Controller, live: Any) -> None:
+    """Put the multipliers and their scales where `model.save` finds them."""
+    state = {"setup": setup.state_dict(), "schedule": controller.settings.schedule}
+    sb3_entry.write(model, state | {"controller": controller.state_dict(with_members=False)}, live)
+
+
+def inherited_controller(
+    model: Any, setup: TrainingSetup, settings: DualSettings, resumes: bool
+) -> Controller | None:
+    """The controller in the model's entry, if it has one that fits. A warning says what was kept of one that differs.
+
+    :param model: The SB3 model.
+    :param setup: The new callback's limits, cost key and discount.
+    :param settings: The new callback's keywords.
+    :param resumes: Whether `learn` has `reset_num_timesteps=False`. Otherwise, other limits start a new run.
+    """
+    if (entry := sb3_entry.read(model)) is None:
+        return None
+    with reading(sb3_entry.WHERE):
+        earlier = TrainingSetup.restored(entry["setup"])
+        controller = Controller.restored(settings, entry["controller"])
+        schedule = entry["schedule"]
+    limits = _in_order(setup, controller)
+    obstacles = {
+        "the costs differ": limits is None or list(setup.cost_key or ()) != list(earlier.cost_key or ()),
+        "the kinds of limit differ": limits is not None and not limits.same_kinds(controller.limits),
+        "cost_discount differs": setup.cost_discount != earlier.cost_discount,
+        "the schedule differs": settings.schedule != schedule,
+    }
+    obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
+    if obstacle is None and limits is not None and limits.each == controller.limits.each:
+        return controller
+    if not resumes:
+        return None
+    multipliers = ", ".join(
+        f"{name} {value:.3g}" for name, value in zip(controller.names, controller.multipliers, strict=True)
+    )
+    outcome = (
+        f"Its multipliers ({multipliers}) and their scales were kept, and will move to suit the new limits"
+    )
+    if obstacle is not None:
+        outcome = f"Nothing was kept, since {obstacle}: the multipliers start from 0"
+    warnings.warn(
+        f"this model was trained under the limits {earlier.cost_limits}, and now has {setup.cost_limits}. {outcome}.",
+        LimitWarning,
+        stacklevel=2,
+    )
+    return None if obstacle else controller
+
+
+def _in_order(setup: TrainingSetup, controller: Controller) -> Limits | None:
+    """The new limits in the order of the controller's costs, or None if they are not for those costs."""
+    limits = setup.cost_limits
+    if limits is None or len(limits) != len(controller.names):
+        return None
+    by_name = (
+        limits if isinstance(limits, dict) else dict(zip(controller.layout.env_order, limits, strict=True))
+    )
+    return (
+        Limits([by_name[name] for name in controller.names])
+        if set(by_name) == set(controller.names)
+        else None
+    )
