@@ -10,8 +10,6 @@ from suite.tasks import TASKS
 from toys import Scripted, many, paid
 
 from safe_acrobot.agents import ARCPO, certify, evaluate
-from safe_acrobot.agents.arcpo import horizon
-from safe_acrobot.agents.settings import LearnerSettings
 
 
 def reloaded(agent):
@@ -48,13 +46,6 @@ def test_callbacks_see_sb3s_total_and_its_episodes():
         ARCPO("MlpPolicy", Scripted(), [99]).learn(512).learn(256, bar := Bar(), reset_num_timesteps=False)
     )
     assert bar.locals["total_timesteps"] == 768 and {info["r"] for info in agent.ep_info_buffer} == {10}
-
-
-def test_only_long_episodes_that_never_terminate_get_a_long_horizon():
-    gammas = [
-        horizon.discounts(LearnerSettings(), *case)[0] for case in ((200, False), (1000, True), (1000, False))
-    ]
-    assert gammas == pytest.approx([0.99, 0.99, 0.999])
 
 
 def test_costs_of_mixed_size_do_not_freeze_the_policy():

@@ -52,7 +52,7 @@ def test_any_other_network_takes_the_plain_path_to_the_same_update(make):
     models = [
         ARCPO(
             "MlpPolicy", many(make), seed=0, n_steps=20, cg_steps=2, policy_kwargs={"activation_fn": kind}
-        ).learn(320)
+        ).learn(640)
         for kind in (torch.nn.Tanh, OwnTanh)
     ]
     assert [type(model.learner.actor) for model in models] == [Mlp, policies.TorchNetwork]

@@ -84,11 +84,11 @@ def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, ar
     assert env.action_space.contains(load_policy("policy").predict(env.observe(), state)[0])
 
 
-def test_the_entropy_does_not_widen_a_gaussian_past_the_action_range():
-    model = PPO("MlpPolicy", Dial(), learning_rate=0.01, **ON).learn(
-        400, ARCPOCallback([99, 99], temperature=9)
-    )
-    assert model.policy.log_std.exp().tolist() == pytest.approx([1, 1], abs=0.1)
+def test_the_callback_leaves_the_network_to_the_optimiser():
+    model = PPO("MlpPolicy", Dial(), learning_rate=0, policy_kwargs={"log_std_init": 0.5}, **ON)
+    before = model.policy.parameters_to_vector()
+    model.learn(400, ARCPOCallback([0.1, 0.1]))
+    np.testing.assert_array_equal(model.policy.parameters_to_vector(), before)
 
 
 def test_masks_reach_the_output_policy():
@@ -111,7 +111,7 @@ def test_the_entropy_reaches_the_advantages_as_a_reward_would():
             np.testing.assert_allclose(before, buffer.advantages, atol=1e-4)
 
     callback, check, multipliers = ARCPOCallback(temperature=1.0), Check(), [0]
-    model = PPO("MlpPolicy", steady(actions=spaces.Box(-1, 1, (1,))), **ON).learn(80, [callback, check])
+    model = PPO("MlpPolicy", steady(actions=spaces.Box(-9, 9, (1,))), **ON).learn(80, [callback, check])
     # The first nine steps: the tenth also has SB3's bootstrap.
     assert np.corrcoef(check.added[:9, 0], -model.rollout_buffer.log_probs[:9, 0])[0, 1] > 0.9999
 

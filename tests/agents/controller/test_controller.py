@@ -5,10 +5,12 @@ from safe_acrobot.agents.controller import Controller
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.output_policy.member import Member
 from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.wrappers.costs import CostLayout
 
 
 def controller(limits, **settings):
-    return Controller(DualSettings(**settings), [str(k) for k in range(len(limits))], Limits(limits), 0)
+    names = tuple(str(k) for k in range(len(limits)))
+    return Controller(DualSettings(**settings), CostLayout(names, names, False, names), Limits(limits), 0)
 
 
 def observe(duals, signals, ended):
