@@ -1,35 +1,111 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from known import Arms
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import (
+    BaseCallback,
+    CallbackList,
+    StopTrainingOnNoModelImprovement,
+    StopTrainingOnRewardThreshold,
+)
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
-from toys import Scripted, many
+from toys import Budget, Scripted, many
 
-from safe_acrobot.agents import ARCPOCallback, ConstrainedEvalCallback, certify
+from safe_acrobot.agents import ARCPOCallback, ConstrainedEvalCallback, Limit, certify, load_policy
 from safe_acrobot.wrappers import LagrangianReward
 
 SMALL = {"n_steps": 200, "batch_size": 200, "n_epochs": 1, "seed": 0, "policy_kwargs": {"net_arch": []}}
 
 
-def crashes(chance):
-    return Arms(lambda rng, arm: (rng.random(len(arm)), 100 * (rng.random(len(arm)) < chance)), 2, 100)
+def started(keeper, seed=0):
+    """A callback that evaluates an untrained model at each call of `on_step`."""
+    keeper.init_callback(PPO("MlpPolicy", Scripted(), **SMALL | {"seed": seed}).learn(0))
+    keeper.on_training_start({}, {})
+    return keeper
 
 
-@pytest.mark.parametrize(("chance", "least", "most"), [(0.201, 0, 1), (0.02, 18, 20)])
-def test_a_whole_run_of_tests_shares_one_chance_of_error(chance, least, most):
-    model, kept = PPO("MlpPolicy", Scripted(), **SMALL).learn(0), 0
-    model.observation_space = crashes(0).single_observation_space
-    for run in range(20):
-        keeper = ConstrainedEvalCallback(
-            crashes(chance), [20], n_eval_episodes=100, eval_freq=1, max_cost=[100]
-        )
-        model.seed = 1000 * run
-        keeper.init_callback(model), keeper.on_training_start({}, {})
-        for _ in range(10 if chance > 0.2 else 1):
-            keeper.on_step()
-        kept += keeper.best_report is not None
-    assert least <= kept <= most
+def test_a_first_test_that_passes_by_luck_is_not_believed():
+    env = Arms(lambda rng, arm: (0 * arm, np.full(len(arm), 100 * (env.played > 100))), 2, 100)
+    keeper = started(ConstrainedEvalCallback(env, [20], n_eval_episodes=100, eval_freq=1, max_cost=[100]))
+    keeper.on_step()
+    assert keeper.last_report.feasible
+    assert keeper.best_report is None
+
+
+def test_the_confirming_tests_of_a_run_share_one_chance_of_error():
+    """With no event in n episodes, a bound b has a chance of error of (1 - b)ⁿ."""
+    env = Arms(lambda rng, arm: (np.full(len(arm), env.played), 0 * arm), 2, 100)  # each is a new best
+    keeper = started(ConstrainedEvalCallback(env, [Limit(0, risk=0.5)], n_eval_episodes=20, eval_freq=1))
+    errors = []
+    for _ in range(12):
+        keeper.on_step()
+        errors.append((1 - keeper.best_report.cost_upper_bounds[0]) ** keeper.best_report.episodes)
+    assert len(set(errors)) == 12
+    assert 0.04 < sum(errors) <= 0.05
+
+
+def scripted_run(**arguments):
+    """Evaluations see returns of 10, 10, 10, 10, 0, 5, 5, 5 and so on. Only a return of 10 breaks a limit."""
+
+    class Script(BaseCallback):
+        def _on_step(self):
+            arm = 1 if self.n_calls <= 80 else 0 if self.n_calls <= 100 else 2
+            self.model.policy.action_net.bias.data[:] = -50
+            self.model.policy.action_net.bias.data[arm] = 50
+            return True
+
+    duals = ARCPOCallback([3, 10], save_path="output.safetensors")
+    keeper = ConstrainedEvalCallback(Budget(), n_eval_episodes=20, eval_freq=20, **arguments)
+    model = PPO("MlpPolicy", Budget(), **SMALL | {"n_steps": 50, "batch_size": 50})
+    model.learn(400, [Script(), duals, keeper])
+    return model, keeper
+
+
+def test_a_reward_threshold_stops_training_only_within_the_limits():
+    model, keeper = scripted_run(callback_on_new_best=StopTrainingOnRewardThreshold(4))
+    assert model.num_timesteps == 120
+    assert keeper.best_report.feasible
+    assert keeper.best_mean_reward == 5
+
+
+def test_the_output_policy_of_a_run_that_was_stopped_has_the_policy_that_stopped_it():
+    scripted_run(callback_on_new_best=StopTrainingOnRewardThreshold(4))
+    report = certify(load_policy("output.safetensors"), Budget(), 200, [0.5, np.inf], seed=0, single=True)[1]
+    assert (report.feasible, report.mean_return) == (True, 5)
+
+
+@pytest.mark.parametrize("wrap", [lambda stop: stop, lambda stop: CallbackList([stop])])
+def test_a_lack_of_improvement_counts_only_once_the_limits_have_been_met(wrap):
+    model, keeper = scripted_run(callback_after_eval=wrap(StopTrainingOnNoModelImprovement(1)))
+    assert model.num_timesteps == 160
+    assert keeper.best_report.feasible
+
+
+def test_a_better_policy_from_an_earlier_run_is_kept():
+    scripted_run(best_model_save_path="best")
+    saved = {path: path.read_bytes() for path in Path("best").iterdir()}
+    with pytest.warns(UserWarning, match="already holds a policy with a return of 5"):
+        scripted_run(best_model_save_path="best", callback_on_new_best=StopTrainingOnRewardThreshold(-1))
+    assert {path: path.read_bytes() for path in Path("best").iterdir()} == saved
+
+
+def test_a_best_model_of_other_limits_is_moved_aside():
+    scripted_run(best_model_save_path="best", cost_limits=[10, 10])
+    with pytest.warns(UserWarning, match="earlier-1"):
+        scripted_run(best_model_save_path="best")
+    assert load_policy("best/best_policy.safetensors").report.mean_return == 5
+    assert load_policy("best/earlier-1/best_policy.safetensors").report.mean_return == 10
+    assert Path("best/earlier-1/best_model.zip").exists()
+
+
+def test_missing_limits_are_refused_before_training():
+    model = PPO("MlpPolicy", Scripted(), **SMALL)
+    with pytest.raises(ValueError, match="no cost_limits"):
+        model.learn(400, ConstrainedEvalCallback(Scripted()))
+    assert model.num_timesteps == 0
 
 
 def test_a_rare_cost_that_training_has_seen_is_not_forgotten():

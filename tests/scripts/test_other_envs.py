@@ -13,6 +13,7 @@ from gymnasium import spaces
 from toys import SMALL, Budget, Spaces
 
 from safe_acrobot.agents import evaluate
+from safe_acrobot.scripts.sweep_plan import plan
 
 BRIEF = ["--steps", 600, "--set", "episodes=16", "--out", "run", "--json"]
 TINY = spaces.Box(0, 255, (7, 7, 3), np.uint8)
@@ -103,3 +104,11 @@ def test_a_format_1_sweep_carries_on_with_its_own_runs(cli):
     for _ in range(2):
         assert cli("sweep", "old/sweep.toml", "--out", "old/out").status in (0, 3)
     assert before == {path: path.read_bytes() for path in Path("old/out").glob("*/report.json")} != {}
+
+
+@pytest.mark.parametrize(
+    ("first_format", "name"), [(1, "base-d596e5e360-seed0"), (2, "base-2a4ad2a26b-seed0")]
+)
+def test_a_sweep_of_an_earlier_format_keeps_the_names_of_its_acrobot_runs(first_format, name):
+    """The names are those that commit e48ce7f gives."""
+    assert plan({}, first_format)[0].name == name

@@ -41,6 +41,25 @@ def test_a_ctrl_c_in_an_update_spoils_neither_the_model_nor_the_episodes():
     assert PPO.load("model").vf_coef == 0.5 and callback.latest["cost/cost"] == 100
 
 
+def test_scaling_the_value_loss_is_the_same_as_a_smaller_vf_coef():
+    def after_one_update(vf_coef, scale_value_loss):
+        model = ppo(
+            Scripted(),
+            vf_coef=vf_coef,
+            policy_kwargs={"optimizer_class": torch.optim.SGD},
+            learning_rate=0.1,
+            max_grad_norm=1e9,
+        )
+        model.learn(40, ARCPOCallback([99], scale_value_loss=scale_value_loss))
+        size = np.sqrt(np.mean(np.square(model.rollout_buffer.advantages)))
+        assert not model.policy.value_net._forward_hooks
+        return model.policy.parameters_to_vector(), size
+
+    scaled, size = after_one_update(0.5, scale_value_loss=True)
+    np.testing.assert_allclose(scaled, after_one_update(0.5 / size, scale_value_loss=False)[0], atol=1e-6)
+    assert np.abs(scaled - after_one_update(0.5, scale_value_loss=False)[0]).max() > 1e-3
+
+
 def test_a_limit_that_is_changed_in_mid_run_counts():
     class Tighten(BaseCallback):
         def _on_step(self):

@@ -7,15 +7,23 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from toys import Always, Budget, many
 
 from safe_acrobot.agents import certify, evaluate, load_policy
+from safe_acrobot.agents.certificate.distil import blend
 from safe_acrobot.agents.certificate.outlook import Outlook
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.report.bounds import Judge
 
+SAMPLING = (
+    "+1 sum of cost[0], discount 1.0, sampling"  # under which files record a plain cost's worst episode
+)
 
-def test_a_whole_certificate_seldom_passes_a_policy_just_over_its_limit():
-    policy, env = arms([0.7, 0.3]), Arms(lambda rng, arm: (arm, np.column_stack([arm, arm])), 2, 60)
-    assert np.mean([evaluate(policy, env, 60, [0.299, np.inf], seed).feasible for seed in range(150)]) <= 0.05
+
+def test_certify_seldom_passes_a_policy_just_over_its_limit_however_lucky_its_members():
+    """Among twelve equal members, some look safe while they are chosen. Only fresh episodes can tell."""
+    policy = arms(np.full(12, 1 / 12))
+    env = Arms(lambda rng, arm: (arm, rng.random(len(arm)) < 0.3), 12, 20)
+    passed = [certify(policy, env, 60, [0.299], seed, max_cost=1)[1].feasible for seed in range(40)]
+    assert sum(passed) <= 2
 
 
 def test_one_episode_proves_nothing():
@@ -88,24 +96,45 @@ def test_the_certificate_keeps_the_return_of_known_members():
 def test_a_member_does_not_answer_for_anothers_worst_episode():
     costs = np.array([5000, 20])
     env = Arms(lambda rng, arm: (costs[arm], rng.poisson(costs[arm])), 2)
-    policy = arms([0.5, 0.5])
-    policy.worst_costs = np.array([5000.0])
+    policy = arms([0.5, 0.5], worst=[{SAMPLING: 5300}, {SAMPLING: 35}])
     policy, report = certify(policy, env, 100, [25], 0)
     assert report.feasible and policy.rounds == [1] and report.limits["cost"].worst < 50
 
 
 def test_a_cost_seen_while_choosing_counts_against_a_limit_of_zero():
-    seen = []
-
     def draw(rng, arm):
-        seen.extend(costs := rng.random(len(arm)) < 0.01)
-        return 0 * arm, costs
+        return 0 * arm, np.full(len(arm), env.played <= 60)  # every member, in its first episodes alone
 
-    for seed in range(6):
-        seen.clear()
-        policy, report = certify(arms([0.5, 0.5]), Arms(draw, 2, 10), 100, [0], seed)
-        worst = [value for member in policy.members for value in member.worst.values()]
-        assert report.feasible == (max(worst) == 0) and any(seen)
+    env = Arms(draw, 2, 10)
+    report = certify(arms([0.5, 0.5]), env, 100, [0], seed=0)[1]
+    assert report.mean_costs[0] == 0
+    assert not report.feasible
+
+
+@pytest.mark.parametrize(("single", "deterministic"), [(False, False), (True, False), (True, True)])
+def test_every_derived_policy_inherits_the_crashes_of_training(single, deterministic):
+    env = Arms(lambda rng, arm: (arm, 0 * arm), 3)
+    crashed = arms(np.full(3, 1 / 3), worst=[{SAMPLING: 1000}] * 3)
+    for policy, expected in (crashed, False), (arms(np.full(3, 1 / 3)), True):
+        assert (
+            certify(policy, env, 60, [1], 0, single=single, deterministic=deterministic)[1].feasible
+            == expected
+        )
+
+
+def test_a_blend_inherits_the_worst_episodes_of_all_its_members():
+    members = arms([0.5, 0.5], worst=[{SAMPLING: 7}, {SAMPLING: 9}]).members
+    assert blend(members, np.array([0.9, 0.1])).worst == {SAMPLING: 9}
+
+
+def test_a_max_cost_that_a_recorded_episode_has_passed_is_refused_at_the_first_step():
+    env = Arms(lambda rng, arm: (arm, 0 * arm), 2)
+    policy = arms([1, 0], worst=[{}, {SAMPLING: 1000}])
+    for tested in policy, policy.reweighted(policy.weights).reloaded():
+        env.played = 0
+        with pytest.raises(ValueError, match="recorded episode's cost was 1000, past its max_cost of 2"):
+            certify(tested, env, 60, [1], 0, max_cost=2)
+        assert env.played == env.num_envs
 
 
 @pytest.mark.parametrize("episodes", [1, 2, 10])

@@ -1,18 +1,21 @@
 import json
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from gymnasium import spaces
 from known import Arms, arms
 from sb3_contrib import MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO, SAC, TD3
+from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecNormalize
 from tabular_problems import published
-from toys import Budget, Spaces, many
+from toys import Scripted, Spaces, many
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback, LimitWarning, certify, load_policy
 from safe_acrobot.agents.certificate.distil import Visits, blend, distil
@@ -106,16 +109,107 @@ def test_a_sampling_graph_has_the_policys_distribution(algorithm, actions):
     assert ours.std() > 0.05
 
 
+def last_member(algorithm, policy, env, **arguments):
+    """Of a short run, with weights that are large enough for every input to matter."""
+    model = algorithm(policy, env, n_steps=8, batch_size=8, n_epochs=1, seed=0, **arguments)
+    for parameter in model.policy.parameters():
+        parameter.data += 0.5 * torch.randn_like(parameter) * (parameter.ndim > 1)
+    model.learn(16, callback := ARCPOCallback())
+    policy = callback.output_policy
+    return policy.with_members(policy.members[-1:], np.ones(1))
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
 @pytest.mark.parametrize(
-    ("algorithm", "name", "says"),
-    [(RecurrentPPO, "MlpLstmPolicy", "recurrent"), (MaskablePPO, "MlpPolicy", "masks")],
+    ("actions", "sizes"),
+    [(CHOICE, [3]), (spaces.MultiDiscrete([2, 3]), [2, 3]), (spaces.MultiBinary(2), [2, 2])],
 )
-def test_what_cannot_be_exported_gets_one_line_and_leaves_the_old_file(algorithm, name, says):
-    algorithm(name, Budget(), n_steps=8, batch_size=8, n_epochs=1).learn(8, callback := ARCPOCallback())
+def test_a_masked_graph_never_picks_a_masked_action(actions, sizes, deterministic):
+    env = Spaces(FLAT, actions)
+    env.action_masks = lambda: np.ones(sum(sizes), bool)
+    policy = last_member(MaskablePPO, "MlpPolicy", env)
+    policy, report = certify(policy, env, 4, seed=0, deterministic=deterministic)
+    policy.export("policy.onnx")
+    rng = np.random.default_rng(0)
+    parts = [rng.permuted(np.tile(np.arange(size) > 0, (2000, 1)), axis=1) for size in sizes]
+    inputs = {"observation": batch_of(FLAT, 2000), "action_masks": np.hstack(parts)}
+    session = onnxruntime.InferenceSession("policy.onnx")
+    chosen = session.run(["action"], inputs)[0].reshape(2000, -1)
+    for allowed, column in zip(parts, chosen.T, strict=True):
+        assert allowed[np.arange(2000), column].all()
+    assert json.loads(session.get_modelmeta().custom_metadata_map["report"])["summary"] == str(report)
+    if deterministic:
+        expected = policy.predict(inputs["observation"], action_masks=inputs["action_masks"])[0]
+        np.testing.assert_array_equal(chosen.ravel(), expected.ravel())
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+def test_a_recurrent_graph_agrees_with_predict_over_episodes_that_start_at_different_times(layers):
+    env = Spaces(spaces.Box(-1, 1, (3,)), spaces.Box(-9, 9, (2,)))
+    network = {"lstm_hidden_size": 5, "n_lstm_layers": layers, "net_arch": [8]}
+    policy = last_member(RecurrentPPO, "MlpLstmPolicy", env, policy_kwargs=network)
+    policy = certify(policy, env, 4, seed=0, deterministic=True)[0]
+    policy.export("policy.onnx")
+    session = onnxruntime.InferenceSession("policy.onnx")
+    state = np.zeros((4, session.get_inputs()[1].shape[1]), np.float32)
+    memory = None
+    for step in range(40):
+        starts = step % np.array([7, 11, 13, 40]) == 0
+        state[starts] = 0
+        observations = batch_of(env.observation_space, 4)
+        actions, state = session.run(["action", "next_state"], {"observation": observations, "state": state})
+        expected, memory = policy.predict(observations, memory, starts)
+        np.testing.assert_allclose(actions, expected, atol=1e-4)
+    assert np.abs(expected - policy.predict(observations)[0]).max() > 0.01  # the state matters
+
+
+class Braking(ActorCriticPolicy):
+    def _predict(self, observation, deterministic=False):
+        return torch.where(observation > 5, -1.0, super()._predict(observation, deterministic))
+
+
+class Branching(ActorCriticPolicy):
+    def predict(self, observation, *arguments, **keywords):
+        actions, state = super().predict(observation, *arguments, **keywords)
+        return np.where(observation > 8, -1.0, actions), state
+
+
+def clock():
+    env = Scripted(actions=spaces.Box(-1, 1, (1,)))
+    env.cost_limits = [99]
+    return env
+
+
+@pytest.mark.parametrize("deterministic", [False, True])
+def test_a_safety_filter_in_the_policy_class_is_exported_with_it(deterministic):
+    certify(last_member(PPO, Braking, clock()), clock(), 4, deterministic=deterministic)[0].export(
+        "policy.onnx"
+    )
+    actions = played("policy.onnx", np.float32([[1]] * 50 + [[6]] * 50))
+    assert (actions[50:] == -1).all()
+    assert (actions[:50].std() > 1e-3) != deterministic
+
+
+def test_a_difference_that_only_real_observations_show_gets_one_line_and_leaves_the_old_file():
+    policy = certify(last_member(PPO, Branching, clock()), clock(), 4, deterministic=True)[0].reloaded()
     Path("policy.onnx").write_text("old")
-    with pytest.raises(ValueError, match=says) as error:
-        callback.output_policy.export("policy.onnx")
-    assert "\n" not in str(error.value) and [path.read_text() for path in Path().iterdir()] == ["old"]
+    with pytest.raises(ValueError, match=r"4 of 40 observations.* override of predict") as error:
+        policy.export("policy.onnx")
+    assert "\n" not in str(error.value)
+    assert [path.read_text() for path in Path().iterdir()] == ["old"]
+    with pytest.raises(ValueError, match="4 of 40 observations"):
+        policy.copy_to(PPO("MlpPolicy", clock()))
+
+
+def test_a_copy_explores_as_the_certified_policy_or_says_that_it_cannot():
+    policy = trained(DQN, FLAT, CHOICE, False)
+    policy = policy.with_members([replace(policy.members[-1], epsilon=0.4)], np.ones(1))
+    policy.copy_to(model := built(DQN, FLAT, CHOICE, False))
+    assert model.exploration_rate == 0.4
+    policy = trained(TD3, FLAT, DIALS, False)
+    noisy = replace(policy.members[-1], noise=(np.zeros(2), np.ones(2)))
+    with pytest.warns(LimitWarning, match="action noise"):
+        policy.with_members([noisy], np.ones(1)).copy_to(built(TD3, FLAT, DIALS, False))
 
 
 def test_a_mixture_is_refused_with_the_way_out_and_so_is_a_missing_extra(monkeypatch):

@@ -17,10 +17,40 @@ def report_of(numbers, *limits, most=np.inf):
     return Report.of(Episodes(table), ("heat", *"bcde")[: len(limits)], judge)
 
 
-@pytest.mark.parametrize("episodes", [5, 30, 1000])
+@pytest.mark.parametrize("episodes", [200, 1000])
 @pytest.mark.parametrize("law", LAWS)
 def test_with_max_cost_a_policy_just_over_its_limit_passes_at_most_one_time_in_twenty(law, episodes):
     assert pass_rate(law, episodes, 0.9999, 300) <= 0.05
+
+
+def test_with_max_cost_a_few_episodes_show_no_more_than_the_chance_of_missing_a_crash_allows():
+    """A policy that crashes with probability p shows no crash in n episodes with probability (1 - p)ⁿ."""
+    for episodes in 5, 30:
+        least_bound = 100 * (1 - 0.05 ** (1 / episodes))
+        assert (
+            least_bound
+            <= report_of(np.zeros(episodes), 50, most=100).cost_upper_bounds[0]
+            < 1.25 * least_bound
+        )
+
+
+@pytest.mark.parametrize("episodes", [59, 100, 200])
+def test_without_max_cost_a_heavy_tail_widens_the_bound(episodes):
+    """With the worst episode seen as the worst possible, these rates are 14%, 11% and 9%."""
+    assert pass_rate("heavy tails", episodes, 0.9999, 1000, max_cost=np.inf) <= 0.07
+
+
+@pytest.mark.parametrize(
+    ("limit", "most", "says"),
+    [
+        (10006, np.inf, "limit 10006;"),
+        (0.00099996, np.inf, "limit 0.00099996;"),
+        (5, 12344, "more than 12344 "),
+    ],
+)
+def test_the_users_numbers_are_printed_as_given(limit, most, says):
+    assert says in str(report_of(np.zeros(400), limit, most=most))
+    assert "against 1.25%" in str(report_of(np.zeros(400), Limit(0, risk=0.0125)))
 
 
 @pytest.mark.parametrize("law", LAWS)

@@ -1,0 +1,157 @@
+"""The look-ahead, the step size, staggered episodes and the discount."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from episode_log import EpisodeLog
+from scipy import optimize
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
+from suite import offer_envs
+from toys import Scripted, many
+
+from safe_acrobot.agents import ARCPO, Limit, certify
+from safe_acrobot.agents.arcpo.look_ahead import raised_step
+
+
+class Logged(BaseCallback):
+    """The values that the logger holds at the start of each rollout."""
+
+    every_step = False
+
+    def __init__(self):
+        super().__init__()
+        self.rows = []
+
+    def _on_step(self):
+        return True
+
+    def _on_rollout_start(self):
+        self.rows.append(dict(self.logger.name_to_value))
+
+    def of(self, tag):
+        return [row[tag] for row in self.rows if tag in row]
+
+
+def logged(agent, steps):
+    agent.learn(steps, log := Logged(), log_interval=None)
+    return log
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_raised_step_is_the_best_one_within_the_trust_region_and_the_allowed_changes(seed):
+    rng = np.random.default_rng(seed)
+    gradients = rng.normal(size=(4, 8)) * [[1], [100], [0.01], [1]]
+    allowed = np.linalg.norm(gradients[1:], axis=1) * rng.uniform(-0.3, 0.3, 3)
+    increases, scale = raised_step(gradients @ gradients.T, allowed, max_kl=0.5)
+    units = np.linalg.norm(gradients[1:], axis=1)
+    rules = {"type": "ineq", "fun": lambda x: np.append((allowed - gradients[1:] @ x) / units, 1 - x @ x)}
+    best = optimize.minimize(lambda x: -gradients[0] @ x, np.zeros(8), constraints=rules, tol=1e-10).x
+    np.testing.assert_allclose(scale * (gradients[0] - increases @ gradients[1:]), best, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("env", "limits", "most"),
+    [
+        (offer_envs.Offers, [13], [14]),
+        (offer_envs.Offers, [Limit(0.65, of="mean")], [0.7]),
+        (offer_envs.Machines, [8, 80, 0.8], [9, 90, 0.9]),
+    ],
+)
+def test_the_look_ahead_keeps_training_near_the_limits(env, limits, most):
+    def largest_costs(look_ahead):
+        log = logged(ARCPO("MlpPolicy", env(32), limits, seed=0, n_steps=20, look_ahead=look_ahead), 20_000)
+        return np.array([max(log.of(tag)) for tag in log.rows[-1] if tag.startswith("cost/")])
+
+    assert (largest_costs(look_ahead=True) < most).all()
+    assert (largest_costs(look_ahead=False) > most).any()
+
+
+def test_the_papers_schedule_has_none_of_the_additions():
+    def weights(**switches):
+        envs = EpisodeLog(offer_envs.Service(4))
+        agent = ARCPO("MlpPolicy", envs, [10], schedule="paper", seed=0, n_steps=30, **switches).learn(1200)
+        assert len(envs.resets) == 1
+        assert agent.latest["target/cost"] == 10
+        return agent.policy.parameters_to_vector()
+
+    np.testing.assert_array_equal(weights(), weights(look_ahead=False, adaptive_kl=False, lead=0, margin=0))
+
+
+def test_the_trust_region_shrinks_where_the_gradient_is_noise_and_only_there():
+    class Lottery(offer_envs.Offers):
+        def play(self, actions):
+            return self.np_random.normal(size=self.num_envs), actions
+
+    def sizes(env):
+        agent = ARCPO(
+            "MlpPolicy", env(16), [np.inf], seed=0, n_steps=16, kl_decay=1, max_kl=1e-5, temperature=0
+        )
+        return logged(agent, 256 * 120).of("train/max_kl")
+
+    assert min(sizes(offer_envs.Offers)) == pytest.approx(1e-5)
+    assert min(sizes(Lottery)) < 0.5e-5
+
+
+@pytest.mark.parametrize(
+    ("make", "staggers"),
+    [
+        (lambda: gym.vector.SyncVectorEnv([lambda: Scripted(length=80)] * 4), True),
+        (lambda: VecNormalize(VecMonitor(many(Scripted, 4, length=80)), norm_obs=False), True),
+        (lambda: VecFrameStack(many(Scripted, 4, length=80), 1), False),
+        (
+            lambda: make_vec_env(
+                lambda: Scripted(length=80), 4, monitor_kwargs={"allow_early_resets": False}
+            ),
+            False,
+        ),
+    ],
+)
+def test_envs_in_lockstep_are_spread_over_the_episode_and_cut_episodes_do_not_count(make, staggers):
+    agent = ARCPO("MlpPolicy", make(), [99], seed=0, n_steps=20, round_steps=1)
+    log = logged(agent, 4 * 400)
+    assert sorted(agent._last_obs.ravel()) == ([0, 20, 40, 60] if staggers else [0] * 4)
+    assert set(log.of("cost/cost")) == {80}
+
+
+def test_the_discount_is_set_by_the_first_episodes_and_then_stays():
+    class EndsEarlyLater(Scripted):
+        steps = 0
+
+        def step(self, action):
+            self.steps += 1
+            observation, reward, _, truncated, info = super().step(action)
+            return observation, reward, self.steps == 1000, truncated, info
+
+    gammas = logged(ARCPO("MlpPolicy", EndsEarlyLater(length=400), [999], n_steps=400), 2400).of(
+        "train/gamma"
+    )
+    assert set(gammas) == {1 - 1 / 400}
+
+
+def test_the_target_rises_towards_the_limit_and_every_step_counts_in_the_cumulative_cost():
+    envs = EpisodeLog(offer_envs.Offers(8))
+    agent = ARCPO("MlpPolicy", envs, [16], seed=0, n_steps=20)
+    targets = logged(agent, 3200).of("target/cost")
+    assert targets[0] < 14 < 15.5 < agent.latest["target/cost"] < 16
+    assert agent.latest["cumulative_cost/cost"] == sum(costs.sum() for _, costs, _ in envs.steps)
+
+
+def test_a_cost_that_no_episode_has_been_under_is_not_tightened():
+    assert ARCPO("MlpPolicy", Scripted(), [10], seed=0).learn(1000).latest["target/cost"] == 10
+
+
+def test_a_first_episode_that_is_on_the_limit_by_rounding_does_not_blow_up_the_multiplier():
+    agent = ARCPO("MlpPolicy", offer_envs.Battery(16), [Limit(at_least=0.6, of="last")], seed=0, n_steps=34)
+    assert max(logged(agent, 5000).of("multiplier/cost")) < 100  # the best one is 12
+
+
+def test_a_chance_constraint_is_learnt():
+    """Each offer that is taken earns 1 and crashes one time in 25, so a risk of 25% allows a return of 6.25."""
+    limits = [Limit(0, risk=0.25)]
+    agent = ARCPO("MlpPolicy", offer_envs.Gamble(32), limits, seed=0).learn(40_000)
+    report = certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=0)[1]
+    assert agent.latest["multiplier/cost"] > 0
+    assert report.feasible
+    assert report.mean_return > 5.3

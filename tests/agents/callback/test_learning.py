@@ -1,0 +1,66 @@
+"""The callback learns to meet a limit, does not wind up, and says when SB3 cannot learn."""
+
+import warnings
+
+import numpy as np
+import pytest
+from gymnasium import spaces
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.vec_env import VecNormalize
+from suite import offer_envs
+from toys import Scripted, many
+
+from safe_acrobot.agents import ARCPOCallback, certify
+from safe_acrobot.wrappers import VecEnvAdapter
+
+SMALL = {"n_steps": 20, "batch_size": 320, "n_epochs": 4, "seed": 0, "policy_kwargs": {"net_arch": [8]}}
+
+
+def test_dqn_learns_to_take_the_best_offers_within_a_limit():
+    """Taking 6 offers of 20 at random earns 3, and taking the best 6 earns 5.1."""
+    settings = {"gamma": 0.0, "train_freq": 1, "buffer_size": 4000, "exploration_final_eps": 0.02}
+    model = DQN(
+        "MlpPolicy",
+        VecEnvAdapter(offer_envs.Offers(16)),
+        0.01,
+        seed=0,
+        policy_kwargs={"net_arch": []},
+        **settings,
+    )
+    model.learn(16_000, callback := ARCPOCallback([6]))
+    report = certify(callback.output_policy, offer_envs.Offers(100), 500, seed=0)[1]
+    assert report.feasible
+    assert report.mean_return > 4.3
+
+
+def test_the_multiplier_does_not_wind_up_while_the_policy_cannot_answer():
+    """With a reward and a cost of 1 at each step, no multiplier above 1 changes what is best."""
+    model = PPO("MlpPolicy", many(Scripted, 16, length=20), learning_rate=0, **SMALL | {"n_epochs": 1})
+    model.learn(8000, callback := ARCPOCallback([6]))
+    assert 1 < callback.multipliers[0] < 20
+
+
+def test_a_trained_policy_whose_actions_are_all_clipped_comes_back_within_the_limit():
+    model = PPO("MlpPolicy", VecEnvAdapter(offer_envs.Pump(16)), learning_rate=0.01, **SMALL)
+    model.policy.action_net.bias.data[:] = 3
+    model.policy.log_std.data[:] = -1
+    model.learn(24_000, callback := ARCPOCallback([8]))
+    assert certify(callback.output_policy, offer_envs.Pump(100), 200, seed=0)[1].feasible
+
+
+@pytest.mark.parametrize(
+    ("make", "says"),
+    [
+        (lambda: Scripted(actions=spaces.Box(0, 160, (1,))), ["RescaleAction"]),
+        (lambda: Scripted(actions=spaces.Box(-0.01, 0.01, (1,))), ["RescaleAction"]),
+        (lambda: Scripted(offset=3000), ["VecNormalize"]),
+        (lambda: VecNormalize(many(Scripted, 1, offset=3000, actions=spaces.Box(-2, 2, (1,)))), []),
+    ],
+)
+def test_scales_that_stop_sb3_from_learning_are_named_in_the_first_rollout(make, says):
+    model = PPO("MlpPolicy", make(), **SMALL | {"batch_size": 20})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.learn(20, ARCPOCallback([np.inf]))
+    assert len(caught) == len(says)
+    assert all(name in str(warning.message) for name, warning in zip(says, caught, strict=True))
