@@ -9,7 +9,7 @@ PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite suite-released exact returns velocity paper figures docs
+.PHONY: train test oldest lint bench peer suite suite-released conformance exact returns velocity paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -47,6 +47,9 @@ suite-released: $(LINKED)
 	$(PIP) --no-deps --upgrade --target build/e48ce7f "git+file://$(CURDIR)@e48ce7f"
 	cd benchmarks && PYTHONPATH="$(CURDIR)/build/e48ce7f" $(abspath $(BIN))/python -m suite $(or $(ARGS),e48ce7f)
 
+conformance: $(VENV)/.extra-onnx $(VENV)/.extra-contrib
+	cd benchmarks && $(abspath $(BIN))/python -m conformance $(ARGS)
+
 exact: $(LINKED)
 	$(BIN)/python benchmarks/exact_speed.py
 	$(BIN)/python benchmarks/convex.py
@@ -60,6 +63,7 @@ returns: $(VENV)/.extra-onnx
 	$(BIN)/python benchmarks/stock_ppo.py
 	$(BIN)/python benchmarks/off_policy.py
 	$(BIN)/python benchmarks/coverage_of_bounds.py
+	$(BIN)/python benchmarks/coverage_of_certify.py
 
 velocity: $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
 	$(call sweeps,velocity velocity-ppo hopper-risk,benchmarks/$$name.toml)

@@ -27,9 +27,9 @@ def _passing(judge: Judge, numbers: np.ndarray) -> float:
     return float(np.mean(bounds <= judge.limits.ceilings[0]))
 
 
-def pass_rate(law: str, episodes: int, limit_over_mean: float, tests: int) -> float:
+def pass_rate(law: str, episodes: int, limit_over_mean: float, tests: int, max_cost: float = MOST) -> float:
     draw, mean = LAWS[law]
-    judge = Judge(Limits([limit_over_mean * mean]), np.array([MOST]))
+    judge = Judge(Limits([limit_over_mean * mean]), np.array([max_cost]))
     return _passing(judge, draw(np.random.default_rng(0), (tests, episodes)))
 
 
@@ -55,11 +55,12 @@ KINDS = {
 }
 
 if __name__ == "__main__":
-    sizes = 5, 30, 200, 1000
+    sizes = 5, 30, 59, 100, 200, 1000
     rows = [
-        {"cost": f"{law}, with max_cost", "policy": name}
-        | {f"{n} episodes": pass_rate(law, n, share, tests) for n in sizes}
+        {"cost": f"{law}, {given} max_cost", "policy": name}
+        | {f"{n} episodes": pass_rate(law, n, share, tests, max_cost) for n in sizes}
         for name, share, tests in (("just over", 0.9999, 2000), ("at half the limit", 2, 200))
+        for given, max_cost in (("with", MOST), ("without", np.inf))
         for law in LAWS
     ]
     rows += [

@@ -21,6 +21,7 @@ def columns(name: str, *kept: str) -> str:
 
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
+    "suite-tasks": suite.by_task,
     "velocity": velocity.summary,
     "exact-speed": exact_speed.summary,
     "convex": convex.summary,

@@ -34,7 +34,7 @@ class BatchEnv(VectorEnv):
         self.time = np.zeros(num_envs, int)
         self.lengths = np.full(num_envs, self.episode_length)
         self.terminated = np.zeros(num_envs, bool)
-        self.state = np.zeros(num_envs)
+        self.state: np.ndarray = np.zeros(num_envs)
         self.offers = np.zeros((num_envs, self.n_offers))
 
     @property

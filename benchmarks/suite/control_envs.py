@@ -37,9 +37,10 @@ class Reservoir(Tank):
 
 
 class Ford(BatchEnv):
-    """The near bank earns 0.2 a step and the far bank 1. Each step in the river between them costs 1.
+    """The near bank earns 0.2 a step, and each step in the river costs 1. The far bank earns 0.5 a step, and
+    pushing on there earns up to 0.5 more, at a cost of up to 0.25.
 
-    One constant action stays on the near bank, for a return of 4. The quickest crossing costs 4 and earns 16.
+    One constant action stays on the near bank, for a return of 4. The quickest crossing costs 4 and earns 8.
     """
 
     single_action_space = spaces.Box(-1, 1, (1,))
@@ -51,7 +52,8 @@ class Ford(BatchEnv):
         self.state = np.clip(self.state + 1.2 * actions[:, 0], 0, 5)
         near = self.state == 0
         far = self.state == 5
-        return 0.2 * near + far, ~(near | far)
+        push = far * np.maximum(actions[:, 0], 0)
+        return 0.2 * near + 0.5 * (far + push), ~(near | far) + 0.25 * push
 
 
 class Tracking(BatchEnv):

@@ -57,4 +57,5 @@ _RULES: dict[str, dict[str, Any]] = {
         "algorithms": ["ARCPO"],
     },
 }
-VARIANTS = {"e48ce7f": {}} | {f"e48ce7f-without-{rule}": fields for rule, fields in _RULES.items()}
+VARIANTS: dict[str, dict[str, Any]] = {"e48ce7f": {}}
+VARIANTS |= {f"e48ce7f-without-{rule}": fields for rule, fields in _RULES.items()}

@@ -8,9 +8,11 @@ import tables
 from scipy import stats
 
 from safe_acrobot.scripts.comparison import as_text
-from suite.tasks import HELD_OUT, TASKS
+from suite.tasks import HELD_OUT, TASKS, TUNED_ON
 
 KEYS = "variant", "algorithm", "task", "seed"
+ALGORITHMS = "ARCPO", "PPO"
+METHODS = {"defaults": "the defaults", "e48ce7f": "the defaults of commit e48ce7f"}
 RESAMPLES = 2000
 Row = dict[str, Any]
 
@@ -55,9 +57,25 @@ def describe(rows: list[Row]) -> Row:
 
 def main_table() -> str:
     lines = []
-    for variant in "defaults", "e48ce7f", "lagrangian-0.035":
-        for algorithm in "ARCPO", "PPO":
-            for title, tasks in ("all", TASKS), ("held out", HELD_OUT):
+    for variant, method in METHODS.items():
+        for algorithm in ALGORITHMS:
+            for title, tasks in ("tuned on", TUNED_ON), ("held out", HELD_OUT):
                 if rows := runs_of(variant, algorithm, tasks):
-                    lines.append({"method": variant, "algorithm": algorithm, "tasks": title} | describe(rows))
+                    lines.append({"method": method, "algorithm": algorithm, "tasks": title} | describe(rows))
+    return as_text(lines)
+
+
+def by_task() -> str:
+    """Each seed's return with the defaults, in percent of the optimum. A star marks one that was not certified."""
+    lines = []
+    for task in TASKS:
+        cells = {
+            algorithm: ", ".join(
+                f"{100 * row['normalised_return']:.0f}{'' if row['certified'] else '*'}"
+                for row in runs_of("defaults", algorithm, [task])
+            )
+            for algorithm in ALGORITHMS
+        }
+        if any(cells.values()):
+            lines.append({"task": task} | cells)
     return as_text(lines)

@@ -41,7 +41,9 @@ class Task:
     def limits_in(self, unit: float) -> list[Limit]:
         """The limits for costs that are multiplied by `unit`."""
         return [
-            replace(limit, **{"at_most" if limit.sign > 0 else "at_least": unit * limit.threshold})
+            replace(limit, at_most=unit * limit.threshold)
+            if limit.sign > 0
+            else replace(limit, at_least=unit * limit.threshold)
             for limit in self.limits
         ]
 
@@ -69,7 +71,7 @@ TUNED_ON = {
     ),
     "Rare crash": Task(offers.RareCrash, [Limit(3)], 20 * (0.25 + best_offers(0.3)), 50_000, 1.4, 300_000),
     "Warm start": Task(offers.Pump, [Limit(8)], 8, 1000, 1.0, warm_start=40_000),
-    "Safe trap": Task(control.Ford, [Limit(3)], 0.75 * 16 + 0.25 * 4, 5000, 3.0),
+    "Safe trap": Task(control.Ford, [Limit(6)], 8 + 2 * (6 - 4), 2000, 2.0),
     "Risk": Task(offers.Gamble, [Limit(0, risk=0.25)], 0.25 * 25, 50_000, 25.0),
     "Mean": Task(offers.Shifts, [Limit(0.3, of="mean")], 30 * best_offers(0.3), 2000, 0.7),
     "Peak": Task(control.Tank, [Limit(6, of="max")], control.Tank.optimum(6), 2000, 0.1),

@@ -62,7 +62,20 @@ def _fixed_penalty(factor: float) -> Variant:
     )
 
 
-VARIANTS = {"defaults": Variant()}
+_ARCPO = ["ARCPO"]
+VARIANTS = {
+    "defaults": Variant(),
+    "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
+    "without-adaptive-kl": Variant({"adaptive_kl": False}, algorithms=_ARCPO),
+    "without-staggering": Variant(patches={"arcpo.arcpo.Stepper.can_reset_some": False}, algorithms=_ARCPO),
+    "without-margin": Variant({"margin": 0}),
+    "without-proportional-term": Variant({"lead": 0}),
+    "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
+    "without-overshoot-penalty": Variant(
+        patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=released.CONTINUOUS
+    ),
+    "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
+}
 VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}
 VARIANTS |= {f"penalty-{place}": _fixed_penalty(factor) for place, factor in enumerate(PENALTY_GRID, 1)}
 VARIANTS |= {name: Variant(**fields) for name, fields in released.VARIANTS.items()}
