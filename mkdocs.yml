@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Quick start: index.md
   - Add limits to your SB3 project: guide.md
+  - For SB3 users: sb3.md
   - Deploy: deploy.md
   - Results: results.md
   - Runs and settings: runs.md
