@@ -18,6 +18,7 @@ from safe_acrobot.agents.report.bounds import CONFIDENCE, Judge
 from safe_acrobot.agents.storage.checkpoints import random_state, set_random_state
 from safe_acrobot.wrappers.lookup import env_attribute
 from safe_acrobot.wrappers.stepper import Stepper, first_reset
+from safe_acrobot.wrappers.workers import seed_workers
 
 LONG_EPISODE = 10_000  # steps past which, with no time limit that says otherwise, the user is warned
 MAX_EPISODE_STEPS = 1_000_000
@@ -70,6 +71,7 @@ class Arena:
         """Envs and models may draw from the global generators. A test seeds them, and then gives them back."""
         before = random_state()
         set_random_seed(int(self.rng.integers(2**31)))
+        seed_workers(self.env, self.rng)
         try:
             yield
         finally:

@@ -32,10 +32,10 @@ def setup_of(policy: Any) -> TrainingSetup:
     if isinstance(getattr(policy, "setup", None), TrainingSetup):
         return policy.setup
     entry = sb3_entry.read(policy)
-    # A stock SB3 model has never lent its limits or discount to a test, so it lends only its costs' names.
+    # The test of a stock SB3 model is undiscounted unless it is told otherwise, whatever its training was.
     recorded = TrainingSetup.restored(entry["setup"]) if entry else TrainingSetup()
     return TrainingSetup(
-        cost_limits=getattr(policy, "cost_limits", None),
+        cost_limits=getattr(policy, "cost_limits", recorded.cost_limits),
         cost_key=getattr(policy, "cost_key", recorded.cost_key),
         cost_discount=getattr(policy, "cost_discount", 1.0),
         cost_layout=recorded.cost_layout,

@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -81,9 +82,11 @@ def test_a_mistyped_name_is_refused_and_not_matched_by_position():
 
 
 def test_the_envs_default_limits_win_with_a_warning_that_names_both():
-    policy = trained(Budget(), [7, 8])[1].output_policy
-    with pytest.warns(LimitWarning, match=r"\[3.0, 4.0\].*\[7.0, 8.0\]"):
-        assert evaluate(policy, Budget(), 4).cost_limits.tolist() == [3, 4]
+    model, callback = trained(Budget(), [7, 8])
+    policy = callback.output_policy
+    for tested in policy, model:
+        with pytest.warns(LimitWarning, match=r"\[3.0, 4.0\].*\[7.0, 8.0\]"):
+            assert evaluate(tested, Budget(), 4).cost_limits.tolist() == [3, 4]
     with warnings.catch_warnings():
         warnings.simplefilter("error", LimitWarning)
         evaluate(policy, Budget(), 4, policy.cost_limits)
@@ -139,6 +142,17 @@ def test_a_seed_also_fixes_an_env_that_draws_from_the_global_generator():
     before = np.random.get_state()[1].copy(), np.random.get_state()[2]
     assert len({certify(policy, env, 5, seed=0)[1].mean_costs[0] for _ in range(2)}) == 1
     np.testing.assert_equal(np.random.get_state()[1:3], before)
+
+
+@pytest.mark.parametrize(
+    "make", [partial(SubprocVecEnv, start_method="fork"), partial(gym.vector.AsyncVectorEnv, context="fork")]
+)
+def test_forked_workers_that_draw_from_the_global_generator_play_different_episodes(make):
+    env = make([lambda: Scripted(lambda *_: np.random.rand(), length=1)] * 2)
+    first, second = (evaluate(Always(0), env, 2, [9], seed=0).limits["cost"] for _ in range(2))
+    env.close()
+    assert first.worst > first.estimate
+    assert first == second
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot reset part", "ignore:the policy depends")
