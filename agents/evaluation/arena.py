@@ -100,10 +100,12 @@ class Arena:
         with self._own_global_generators(), threadpool_limits(1, "blas"), player.playing(self.env, self.rng):
             observations = self._reset()
             while left:
-                drawn = members[np.minimum(entries, len(members) - 1)]
+                if not waited:  # the entries have changed
+                    drawn = members[np.minimum(entries, len(members) - 1)]
+                    counted = entries < len(members)
                 actions = player.act(observations, drawn, starts)
                 if watch:
-                    watch(observations, drawn, entries < len(members))
+                    watch(observations, drawn, counted)
                 step = self._stepper.step(actions)
                 observations = step.observations
                 starts = step.ended | ~step.stepped
@@ -115,7 +117,7 @@ class Arena:
                 signals = np.concatenate([step.rewards[:, None], step.costs], axis=1)
                 progress = tally.add(signals[None], step.ended[None], step.stepped[None])
                 self.spent += len(progress.envs)
-                if len(progress.envs) and (wanted := entries[progress.envs] < len(members)).any():
+                if len(progress.envs) and (wanted := counted[progress.envs]).any():
                     done = progress.envs[wanted]
                     finished.append(progress.finished[wanted])
                     places.append(entries[done])

@@ -47,7 +47,10 @@ class Reservoir:
 
     def offer(self, observations: Any, tags: np.ndarray, wanted: np.ndarray) -> None:
         """Offer the rows of a batch for which `wanted` is true."""
-        rows = np.flatnonzero(wanted & (self.rng.random(len(wanted)) < self._chance))
+        if not (count := self.rng.binomial(len(wanted), self._chance)):
+            return  # as most steps of a long test do, so it must be quick
+        rows = np.sort(self.rng.permutation(len(wanted))[:count])
+        rows = rows[wanted[rows]]
         if not len(rows):
             return
         self._kept.append((row(observations, rows), tags[rows]))
