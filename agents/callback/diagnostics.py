@@ -23,7 +23,9 @@ def warn_of_action_range(model: Any) -> None:
     std = np.exp(policy.log_std_init)
     too_far = np.maximum(np.abs(space.low), np.abs(space.high)).ravel() > FAR_STDS * std
     too_narrow = FAR_STDS * half_range(space) < std
-    for index in np.flatnonzero(too_far | too_narrow)[:1]:
+    badly_scaled = np.flatnonzero(too_far | too_narrow)
+    if len(badly_scaled):
+        index = badly_scaled[0]
         warnings.warn(
             f"action {index} runs from {space.low.flat[index]:g} to {space.high.flat[index]:g}, but this policy "
             f"starts at 0 with a standard deviation of {std:g}, so it may never find the actions that meet the limits. "

@@ -186,7 +186,7 @@ class Controller:
         episodes = Episodes.joined(measured.finished)
         scores = limits.scores(episodes.costs)
         mean = episodes.mean()._replace(costs=snapped(scores.mean(0), limits.ceilings))
-        unit = self._measure(measured, episodes, total_steps)
+        unit = self._measure(measured, episodes, scores, total_steps)
 
         member = replace(
             snapshot(),
@@ -218,10 +218,11 @@ class Controller:
             mean, self.names, limits, self.multipliers, self.targets, self.cumulative_costs, self.temperature
         )
 
-    def _measure(self, measured: Round, episodes: Episodes, total_steps: int) -> np.ndarray:
+    def _measure(
+        self, measured: Round, episodes: Episodes, scores: np.ndarray, total_steps: int
+    ) -> np.ndarray:
         """Update the problem's scales with a round. Returns the unit of each limit's violation."""
         limits = self.limits
-        scores = limits.scores(episodes.costs)
         self.scales.update(measured, scores, limits.signs * episodes.costs, float(episodes.lengths.mean()))
         self.schedule.note_round(self.dual.round, measured.steps / total_steps)
         if not self.rounds and np.ptp(episodes.lengths) == 0:

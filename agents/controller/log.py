@@ -20,13 +20,16 @@ def round_values(
 ) -> dict[str, float]:
     values = {"arcpo/return": mean.reward, "arcpo/episode_length": mean.length}
     values["arcpo/violation"] = np.maximum(mean.costs - limits.ceilings, 0).sum()
+    shown_costs = limits.shown(mean.costs)
+    shown_limits = limits.shown(limits.ceilings)
+    shown_targets = limits.shown(targets)
     for cost, name in enumerate(names):
-        values[f"cost/{name}"] = limits.shown(mean.costs)[cost]
+        values[f"cost/{name}"] = shown_costs[cost]
         values[f"multiplier/{name}"] = multipliers[cost]
         values[f"cumulative_cost/{name}"] = cumulative_costs[cost]
         if np.isfinite(limits.ceilings[cost]):
-            values[f"limit/{name}"] = limits.shown(limits.ceilings)[cost]
-            values[f"target/{name}"] = limits.shown(targets)[cost]
+            values[f"limit/{name}"] = shown_limits[cost]
+            values[f"target/{name}"] = shown_targets[cost]
     if temperature.entropy is not None:
         values |= {"arcpo/entropy": temperature.entropy, "arcpo/temperature": temperature.value}
     return {tag: float(value) for tag, value in values.items()}
