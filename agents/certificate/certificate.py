@@ -66,13 +66,13 @@ def certify(
 
     total = episodes * (1 + BUDGET * (len(policy.members) > 1))
     with Display("certifying", total, quiet=not progress_bar, patient=True) as arena.display:
-        survey = Survey(policy, arena, episodes, search.SINGLE_FIRST if single else search.MIXTURE_FIRST)
+        survey = Survey(policy, arena, episodes, 1 / (search.PHASES + 1))
         if len(survey.members) == 1:
             weights = np.ones(1)
         elif single:
-            weights = search.best_single(survey, blend(policy.members, policy.chances))
+            weights = search.select_single(survey, blend(policy.members, policy.chances))
         else:
-            weights = search.best_mixture(survey)
+            weights = search.select_mixture(survey)
         chosen = policy.with_members(survey.members, weights).reweighted(weights)
         policy = tested(chosen.reloaded(), arena, episodes)
     assert policy.report is not None

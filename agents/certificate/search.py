@@ -1,75 +1,100 @@
-"""How the episodes that go into the choice are spent, for a mixture and for a single network."""
+"""How the episodes of the selection are spent, for a mixture and for a single network.
+
+The budget is split into equal phases. The first plays every candidate. Later ones go to the candidates that may
+turn out best, by Thompson sampling, and more and more to the selection as it stands.
+"""
 
 import numpy as np
 
-from safe_acrobot.agents.certificate import choice
+from safe_acrobot.agents.certificate import selection
 from safe_acrobot.agents.certificate.distil import Visits, blend, can_distil, distil
-from safe_acrobot.agents.certificate.outlook import Outlook
+from safe_acrobot.agents.certificate.estimates import Estimates
+from safe_acrobot.agents.certificate.selection import Z_SCORE
 from safe_acrobot.agents.certificate.survey import Survey, apportion
 from safe_acrobot.agents.output_policy.member import Member
 
-# Each is a share of the episodes that are left by then.
-MIXTURE_FIRST, MIXTURE_PHASES = 0.3, (1 / 4, 1 / 3, 1 / 2, 1)
-SINGLE_FIRST, SINGLE_SECOND, OCCUPANCY = 0.2, 0.12, 0.15
-NEWCOMERS, SINGLE_PHASES = (0.25, 0.2, 0.2), (1 / 3, 1 / 2, 1)
+PHASES = 4  # after the first
 
 
-def _race(survey: Survey, phases: tuple[float, ...], single: bool, last: bool = True) -> np.ndarray:
-    """Episodes go first to all that may turn out best, and more and more to the choice as it stands."""
-    chooser = choice.member if single else choice.mixture
-    for phase, share in enumerate(phases, 1):
-        if count := survey.portion(share):
-            outlook = survey.outlook()
-            chosen, settled = chooser(outlook, choice.LUCK, True).weights, last * phase / (len(phases) + 1)
-            contenders = choice.contenders(outlook, chosen, single, survey.arena.rng)
-            survey.play(apportion(settled * chosen + (1 - settled) * contenders, count))
-    return choice.choose(survey.outlook(), chooser)
+def _play_phase(survey: Survey, count: int, single: bool, exploitation: float) -> None:
+    """Play `count` episodes, of which the fraction `exploitation` go to the present selection."""
+    if count:
+        selector = selection.best_candidate if single else selection.best_mixture
+        estimates = survey.estimates()
+        selected = selector(estimates, Z_SCORE, True).weights
+        promising = selection.thompson_allocation(estimates, selected, single, survey.arena.rng)
+        survey.play(apportion(exploitation * selected + (1 - exploitation) * promising, count))
 
 
-def best_mixture(survey: Survey) -> np.ndarray:
-    return _race(survey, MIXTURE_PHASES, single=False)
+def _finish(survey: Survey, single: bool) -> np.ndarray:
+    """Spend the rest of the budget, and select."""
+    for phase in range(PHASES):
+        _play_phase(survey, survey.portion(1 / (PHASES - phase)), single, (phase + 1) / (PHASES + 1))
+    return selection.select(
+        survey.estimates(), selection.best_candidate if single else selection.best_mixture
+    )
 
 
-def _between(outlook: Outlook, members: list[Member]) -> list[Member]:
-    """Blends of the best member that would pass and a better one that would not, near where passing ends."""
-    each, best = choice.alone(outlook, choice.LUCK, True), choice.member(outlook, choice.LUCK, True)
-    slack = -outlook.shortfall(best.weights, outlook.margin(best.weights), choice.LUCK).max(initial=-1)
-    bolder = [own for own in each if own.value > best.value and own.miss]
-    if slack <= 0 or not bolder:
+def select_mixture(survey: Survey) -> np.ndarray:
+    """The weights of the candidates in the mixture that is to be tested."""
+    return _finish(survey, single=False)
+
+
+def _interpolations(estimates: Estimates, members: list[Member]) -> list[Member]:
+    """Networks between the best candidate that would pass and a better one that would not, near where passing ends."""
+    best = selection.best_candidate(estimates, Z_SCORE, with_bounds=True)
+    slack = -estimates.violation(best.weights, estimates.bound_width(best.weights), Z_SCORE).max(initial=-1)
+    riskier = [
+        candidate
+        for candidate in selection.each_candidate(estimates, Z_SCORE, with_bounds=True)
+        if candidate.mean_return > best.mean_return and candidate.violation
+    ]
+    if slack <= 0 or not riskier:
         return []
-    rival = max(bolder, key=lambda own: (own.value - best.value) / (slack + own.miss))
-    share = float(np.clip(slack / (slack + rival.miss), 0.15, 0.7))
+    other = max(riskier, key=lambda each: (each.mean_return - best.mean_return) / (slack + each.violation))
+    crossing = float(np.clip(slack / (slack + other.violation), 0.15, 0.7))
     return [
-        blend(members, best.weights + t * (rival.weights - best.weights)) for t in (0.6 * share, 1.1 * share)
+        blend(members, best.weights + fraction * (other.weights - best.weights))
+        for fraction in (0.6 * crossing, 1.1 * crossing)
     ]
 
 
-def _try_out(survey: Survey, newcomers: list[Member], share: float) -> None:
+def _add_candidates(survey: Survey, members: list[Member], count: int) -> None:
+    """Add those of `members` that are new, and share `count` episodes among them."""
     known = {member.fingerprint() for member in survey.members}
-    count = survey.portion(share)
-    fresh = [member for key, member in {m.fingerprint(): m for m in newcomers}.items() if key not in known]
-    if fresh := fresh[: count // 2]:
-        first = len(survey.members)
-        survey.members += fresh
-        survey.play(first + apportion(np.ones(len(fresh)), count))
+    by_fingerprint = {member.fingerprint(): member for member in members}
+    new = [member for fingerprint, member in by_fingerprint.items() if fingerprint not in known][: count // 2]
+    if new:
+        first_new = len(survey.members)
+        survey.members += new
+        survey.play(first_new + apportion(np.ones(len(new)), count))
 
 
-def best_single(survey: Survey, trained: Member) -> np.ndarray:
-    """The members are joined by blends of them and by the mixture distilled. `trained` is training's own blend."""
-    policy, weights = survey.policy, _race(survey, (SINGLE_SECOND,), single=False, last=False)
-    newcomers = [blend(survey.members, weights), trained]
-    if (
-        np.count_nonzero(weights) > 1
-        and can_distil(policy, newcomers[0])
-        and (count := survey.portion(OCCUPANCY))
-    ):
-        visits, drawn = Visits(policy, survey.arena.rng), apportion(weights, count)
+def select_single(survey: Survey, trained_average: Member) -> np.ndarray:
+    """One-hot weights for the network that is to be tested.
+
+    The members are joined by the best mixture distilled, and by averages of their parameters.
+
+    :param survey: The candidates so far.
+    :param trained_average: The average of the members' parameters under the weights of training.
+    """
+    policy = survey.policy
+    fraction = 1 / (PHASES + 1)  # of the episodes that are left, for each step below
+    _play_phase(survey, survey.portion(fraction / 2), single=False, exploitation=0.0)
+    weights = selection.select(survey.estimates(), selection.best_mixture)
+    new = [blend(survey.members, weights), trained_average]
+    count = survey.portion(fraction)
+    if count and np.count_nonzero(weights) > 1 and can_distil(policy, new[0]):
+        visits = Visits(policy, survey.arena.rng)
+        drawn = apportion(weights, count)
         survey.play(drawn, visits.watch)
-        each = weights / np.maximum(np.bincount(drawn, minlength=len(weights)), 1)
-        newcomers.insert(0, distil(policy, survey.members, newcomers[0], visits, each))
-    for share in NEWCOMERS:
-        outlook = survey.outlook()
-        mixed = blend(survey.members, choice.mixture(outlook, choice.LUCK, True).weights)
-        _try_out(survey, [*newcomers, *_between(outlook, survey.members), mixed], share)
-        newcomers = []
-    return _race(survey, SINGLE_PHASES, single=True)
+        episode_weights = weights / np.maximum(np.bincount(drawn, minlength=len(weights)), 1)
+        new.insert(0, distil(policy, survey.members, new[0], visits, episode_weights))
+    for _ in range(PHASES - 1):
+        estimates = survey.estimates()
+        average = blend(survey.members, selection.best_mixture(estimates, Z_SCORE, with_bounds=True).weights)
+        _add_candidates(
+            survey, [*new, *_interpolations(estimates, survey.members), average], survey.portion(fraction)
+        )
+        new = []
+    return _finish(survey, single=True)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from safe_acrobot.agents.certificate.outlook import Outlook
+from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.evaluation.arena import Arena, Watcher
 from safe_acrobot.agents.evaluation.evaluation import having_played
@@ -84,9 +84,9 @@ class Survey:
             )
             self.samples[index : index + 1] = [Episodes.joined([*self.samples[index : index + 1], own])]
 
-    def outlook(self) -> Outlook:
+    def estimates(self) -> Estimates:
         question = self.arena.question
         worst = np.array(
             [question.worst_in(member.worst, self.policy.deterministic) for member in self.members]
         )
-        return Outlook(self.samples, worst, self.arena.judge, self.episodes)
+        return Estimates(self.samples, worst, self.arena.judge, self.episodes)

@@ -75,6 +75,12 @@ VARIANTS = {
         patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=released.CONTINUOUS
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
+    "without-larger-z-scores": Variant(
+        patches={"certificate.selection.AFFORDABLE_LOSS": -1}, algorithms=_ARCPO
+    ),
+    "without-thompson-sampling": Variant(
+        patches={"certificate.selection.thompson_allocation": released.even_allocation}, algorithms=_ARCPO
+    ),
 }
 VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}
 VARIANTS |= {f"penalty-{place}": _fixed_penalty(factor) for place, factor in enumerate(PENALTY_GRID, 1)}

@@ -8,7 +8,7 @@ from toys import Always, Budget, many
 
 from safe_acrobot.agents import certify, evaluate, load_policy
 from safe_acrobot.agents.certificate.distil import blend
-from safe_acrobot.agents.certificate.outlook import Outlook
+from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.report.bounds import Judge
@@ -156,12 +156,13 @@ def test_the_certificate_and_its_terms_travel_with_the_policy():
     assert loaded.reweighted(loaded.weights).report is None
 
 
-def test_the_outlooks_slopes_are_those_of_its_shortfall():
-    rng, judge = np.random.default_rng(0), Judge(Limits([3, 4]), np.full(2, np.inf))
+def test_the_gradient_of_the_predicted_violation_agrees_with_finite_differences():
+    rng = np.random.default_rng(0)
     samples = [Episodes(rng.gamma(size, 1, (20, 4))) for size in (1, 3, 6)]
-    outlook, weights = Outlook(samples, np.full((3, 2), 20.0), judge, 50), np.array([0.2, 0.5, 0.3])
-    found = optimize.approx_fprime(weights, lambda w: outlook.shortfall(w, outlook.student_margin(w), 1.5))
-    assert outlook.shortfall_slopes(weights, 1.5, True) == pytest.approx(found.T, abs=1e-5)
+    estimates = Estimates(samples, np.full((3, 2), 20.0), Judge(Limits([3, 4]), np.full(2, np.inf)), 50)
+    weights = np.array([0.2, 0.5, 0.3])
+    found = optimize.approx_fprime(weights, lambda w: estimates.violation(w, estimates.student_width(w), 1.5))
+    assert estimates.violation_gradient(weights, 1.5, with_bounds=True) == pytest.approx(found.T, abs=1e-5)
 
 
 def test_members_that_sit_at_the_limit_and_seldom_slip_are_given_a_safer_one():
