@@ -6,7 +6,6 @@ from safe_acrobot.agents.settings import LearnerSettings
 
 HORIZON_RANGE = 100, 1000  # of 1 / (1 - γ), which is otherwise an episode's length
 LONG_EPISODE = 300  # steps: a shorter one is learnt sooner with the shortest horizon
-GAE_LAMBDA = 0.9
 UPDATES = 150  # of the policy in a short run
 LONG_UPDATES = 750  # and in a long one,
 BATCHES = 256, 4096, 16_000  # the smallest, the largest of a short run, and the largest
@@ -22,7 +21,9 @@ def discounts(settings: LearnerSettings, fixed_length: float) -> tuple[float, fl
     """
     horizon = float(np.clip(fixed_length if fixed_length >= LONG_EPISODE else 0, *HORIZON_RANGE))
     gamma = 1 - 1 / horizon if settings.gamma == "auto" else settings.gamma
-    return gamma, GAE_LAMBDA if settings.gae_lambda == "auto" else settings.gae_lambda
+    # Advantages sum real rewards over the square root of the horizon, and take the critic's word for the rest.
+    gae_lambda = 1 - 1 / horizon**0.5 if settings.gae_lambda == "auto" else settings.gae_lambda
+    return gamma, gae_lambda
 
 
 def rollout_steps(settings: LearnerSettings, total_steps: int, envs: int) -> int:

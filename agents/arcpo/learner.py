@@ -1,5 +1,6 @@
 """Entropy-regularised TRPO with a critic head for the reward, each cost and the entropy."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Objective(NamedTuple):
     gae_lambda: float
     cost_weights: np.ndarray  # of each signal in each cost that the look-ahead watches, shape (n_signals, n)
     allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
-    follow_noise: bool  # whether the trust region follows the noise of the gradient
+    follow_noise: bool  # whether step sizes follow the noise of the gradient
 
 
 class Learner:
@@ -114,10 +115,10 @@ class Learner:
         costs -= costs.mean(0)
         cost_deviations = costs.std(0) + np.float32(1e-30)
 
-        max_kl = annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
+        step_fraction = self.signal.step_fraction if objective.follow_noise else 1.0
+        max_kl = step_fraction * annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
         halves = None
         if objective.follow_noise:
-            max_kl *= self.signal.kl_fraction
             # Steps of one env are correlated, so the halves are of whole envs as far as possible.
             halves = (
                 np.where(np.arange(size) < size // 2, 1, -1)
@@ -128,7 +129,7 @@ class Learner:
         step = self.trust_region.step(
             batch,
             max_kl,
-            settings,
+            settings.model_copy(update={"cg_damping": settings.cg_damping / step_fraction}),
             self.rng,
             costs / cost_deviations,
             objective.allowed_changes / cost_deviations,
@@ -137,14 +138,15 @@ class Learner:
         if step.squares is not None:
             self.signal.update(*step.squares)
 
-        rate = annealed(
+        epochs = math.ceil(step_fraction * settings.critic_epochs)
+        rate = step_fraction * annealed(
             settings.learning_rate, settings.learning_rate * settings.learning_rate_decay, progress
         )
         minibatch = (
             int(np.clip(size // 32, 64, 512)) if settings.critic_batch == "auto" else settings.critic_batch
         )
         returns = advantages + values[:size]
-        loss = self.critic.fit(batch.inputs, returns, settings.critic_epochs, minibatch, rate, self.rng)
+        loss = self.critic.fit(batch.inputs, returns, epochs, minibatch, rate, self.rng)
         self._normalize(rollout.observations)
         logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
         logged |= {"train/gamma": objective.gamma, "train/gae_lambda": objective.gae_lambda}

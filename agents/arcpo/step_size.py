@@ -1,14 +1,15 @@
-"""A trust region that shrinks when the policy gradient is mostly noise.
+"""Steps that shrink when the policy gradient is mostly noise.
 
 A trust-region step has the same length whether its direction is signal or noise. Where it is nearly all
-noise, as with sparse costs in long episodes, full steps make the policy wander away from what it has learnt.
+noise, as with sparse costs in long episodes, full steps make the policy wander away from what it has learnt,
+and the critic fits the accidents of each batch.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-CLEAR_SIGNAL = 0.05  # from this fraction of signal, the trust region has its full size
+CLEAR_SIGNAL = 0.05  # from this fraction of signal, steps have their full size
 SMALLEST_FRACTION = 0.25  # of that size
 SIGNAL_MEMORY = 0.02  # one update's measure is very noisy, so about fifty are averaged
 
@@ -36,6 +37,6 @@ class GradientSignal:
         return 2 * agreement / (1 + agreement)
 
     @property
-    def kl_fraction(self) -> float:
-        """The fraction of `max_kl` to use."""
+    def step_fraction(self) -> float:
+        """The fraction of their full size that steps should have."""
         return float(np.clip(self.fraction / CLEAR_SIGNAL, SMALLEST_FRACTION, 1))

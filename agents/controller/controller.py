@@ -201,6 +201,7 @@ class Controller:
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes.
         slack = np.minimum(np.maximum(np.abs(room), np.sqrt(self.scales.recent.variance)), unit)
         slack = np.where(slack > 0, slack, unit)
+        slack += np.maximum(self.scales.recent.score - limits.ceilings, 0)
         self.multiplier_scale = self.scales.natural_multiplier(slack / self._score_per_charge())
         share = self.dual.update(self._violation(mean.costs, unit, len(episodes)))  # steps 6 to 8
         self.members.add(member, share)  # step 10

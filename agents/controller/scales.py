@@ -37,7 +37,7 @@ class Scales:
     first_step_size: np.ndarray
     window: np.ndarray  # (rounds, the fields of Measured, K)
     lowest_score: np.ndarray  # of any episode so far
-    largest_return: float = 0.0  # of any round so far: an episode's sum of |reward|
+    largest_return: float = 0.0  # in magnitude, of any round so far
     length: float = 0.0  # of an episode
     rounds: int = 0
 
@@ -53,7 +53,7 @@ class Scales:
         self.reward_square += rate * (float(steps.squares[0]) / steps.steps - self.reward_square)
         self.reward_peak = max(self.reward_peak, self.reward_square)
         self.length += rate * (length - self.length)
-        self.largest_return = max(self.largest_return, float(steps.sizes[0]) / steps.steps * length)
+        self.largest_return = max(self.largest_return, abs(float(steps.sums[0])) / steps.steps * length)
         self.lowest_score = np.minimum(self.lowest_score, scores.min(0))
 
         mean = scores.mean(0)
@@ -105,7 +105,8 @@ class Scales:
         By Slater's condition the best multiplier is at most about this, which the paper calls B. It is never
         taken to be under 1, as it would be before the first reward.
 
-        :param slack_per_step: How far under each limit a policy can go, as a mean charge per step.
+        :param slack_per_step: How far each cost can fall, from its limit or from its level if that is higher,
+            as a mean charge per step.
         """
         worth = slack_per_step * self.length * self.multiplier
         return np.maximum(1, np.divide(self.largest_return, worth, out=np.ones(len(worth)), where=worth > 0))

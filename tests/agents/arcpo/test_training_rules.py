@@ -79,19 +79,22 @@ def test_the_papers_schedule_has_none_of_the_additions():
     np.testing.assert_array_equal(weights(), weights(look_ahead=False, adaptive_kl=False, lead=0, margin=0))
 
 
-def test_the_trust_region_shrinks_where_the_gradient_is_noise_and_only_there():
+def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_only_there():
     class Lottery(offer_envs.Offers):
         def play(self, actions):
             return self.np_random.normal(size=self.num_envs), actions
 
-    def sizes(env):
+    def smallest_kl_and_critic_steps(env):
         agent = ARCPO(
             "MlpPolicy", env(16), [np.inf], seed=0, n_steps=16, kl_decay=1, max_kl=1e-5, temperature=0
         )
-        return logged(agent, 256 * 120).of("train/max_kl")
+        return min(logged(agent, 256 * 120).of("train/max_kl")), agent.learner.critic.steps
 
-    assert min(sizes(offer_envs.Offers)) == pytest.approx(1e-5)
-    assert min(sizes(Lottery)) < 0.5e-5
+    clear_kl, clear_steps = smallest_kl_and_critic_steps(offer_envs.Offers)
+    noisy_kl, noisy_steps = smallest_kl_and_critic_steps(Lottery)
+    assert clear_kl == pytest.approx(1e-5)
+    assert noisy_kl < 0.5e-5
+    assert noisy_steps < 0.9 * clear_steps
 
 
 @pytest.mark.parametrize(
