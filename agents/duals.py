@@ -1,4 +1,7 @@
-"""Algorithm 2's dual update, in costs: `excess` is J - d, where the paper has c - V.
+"""The update of the Lagrange multipliers: Algorithm 2 of Li and others (2021), and its two baselines.
+
+The paper has floors on utilities, and this has limits on costs: `excess` is the constraint violation J - d,
+where the paper has c - V.
 
 The callback, the neural agent, the tabular solver and AR-CO all use this one implementation. Each round
 they optimise against `multipliers` (step 5), measure the excess, and call `update`.
@@ -6,6 +9,7 @@ they optimise against `multipliers` (step 5), measure the excess, and call `upda
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +23,7 @@ class Parameters:
     search_weight: float = 1.0  # q
     regularization: float | np.ndarray = 0.0  # μ
     bound: float | np.ndarray = np.inf  # 2B
-    lead: float | np.ndarray = 0.0  # not in the paper: this share of the latest excess damps the swing
+    lead: float | np.ndarray = 0.0  # not in the paper: the proportional gain of PID-Lagrangian methods
 
 
 Schedule = Callable[[int], Parameters]
@@ -32,22 +36,33 @@ class AcceleratedDual:
     def __init__(self, size: int, schedule: Schedule) -> None:
         self.schedule = schedule
         self.round = 1
-        self.dual, self.average = np.zeros(size), np.zeros(size)  # step 2: λ and λ̄
+        self.dual = np.zeros(size)  # step 2: λ
+        self.average = np.zeros(size)  # step 2: λ̄
         self.excess = np.zeros(size)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "schedule"}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The state may be of another subclass, if the user has changed the method since."""
+        for name in self.state_dict().keys() & state.keys():
+            setattr(self, name, state[name])
 
     def restart(self, at: np.ndarray) -> None:
         """Step 2 again from other multipliers, which drops the momentum and the output so far."""
-        self.round, self.dual, self.average = 1, at.copy(), at.copy()
+        self.round = 1
+        self.dual = at.copy()
+        self.average = at.copy()
 
     @property
     def multipliers(self) -> np.ndarray:
-        """The search point, which shapes this round's rewards."""
+        """The extrapolated multipliers, which shape this round's rewards."""
         p = self.schedule(self.round)
         search = (1 - p.search_weight) * self.average + p.search_weight * self.dual  # step 4
         return np.clip(search + p.lead * self.excess, 0, p.bound)
 
     def update(self, excess: np.ndarray) -> float:
-        """End the round. Returns the share of the output that this round's policy takes."""
+        """End the round. Returns the weight of this round's policy in the output policy."""
         p = self.schedule(self.round)
         moved = (self.dual + p.step_size * excess) / (1 + p.step_size * p.regularization)
         self.dual = np.clip(moved, 0, p.bound)  # steps 6 and 7, in closed form

@@ -1,4 +1,4 @@
-"""The one place where steps become episodes, for training and for the certificate alike."""
+"""The one place where steps become episodes, for training and for tests alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ CANCELLED = 1e-12  # what is left of 0.1 + 0.2 - 0.3 is rounding
 
 
 class Episode(NamedTuple):
-    reward: float
+    episode_return: float
     costs: np.ndarray
     length: float
 
@@ -41,7 +41,7 @@ class Episodes:
 
     @property
     def costs(self) -> np.ndarray:
-        """(episodes, K): each cost's sum, or the other number that its limit is on."""
+        """Shape (n_episodes, n_costs): each cost's sum, or the other statistic that its limit is on."""
         return self.table[:, 1:-1]
 
     @property
@@ -54,27 +54,31 @@ class Episodes:
 
 
 @compiled
-def _follow(
-    signals: np.ndarray,
-    ended: np.ndarray,
+def _accumulate(
+    rewards_and_costs: np.ndarray,
+    dones: np.ndarray,
     stepped: np.ndarray,
     running: np.ndarray,
     kinds: np.ndarray,
     discount: float,
-    trail: np.ndarray,
+    history: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A row of `running` is (return, each cost's number, length, the last step's discount) so far."""
-    steps, envs, width = signals.shape
-    totals, where, count = np.empty((ended.sum(), width + 1)), np.empty(ended.sum(), np.int64), 0
+    """A row of `running` is (return, each cost's statistic, length, the last step's discount) so far."""
+    steps, envs, width = rewards_and_costs.shape
+    totals = np.empty((dones.sum(), width + 1))
+    where = np.empty(dones.sum(), np.int64)
+    count = 0
     for t in range(steps):
         for i in range(envs):
             if not stepped[t, i]:
                 continue
             length = running[i, width]
             weight = 1.0 if length == 0 else running[i, width + 1] * discount
-            running[i, 0] += signals[t, i, 0]
+            running[i, 0] += rewards_and_costs[t, i, 0]
             for k in range(1, width):
-                kind, cost, before = kinds[k - 1], signals[t, i, k], running[i, k]
+                kind = kinds[k - 1]
+                cost = rewards_and_costs[t, i, k]
+                before = running[i, k]
                 if kind == SUM:
                     after = before + weight * cost
                     if abs(after) < CANCELLED * abs(before):
@@ -86,31 +90,35 @@ def _follow(
                 else:
                     after = max(before, cost) if kind == MAX else min(before, cost)
                 running[i, k] = after
-                if trail.size:
-                    trail[0, t, i, k - 1], trail[1, t, i, k - 1] = before if length else np.nan, after
+                if history.size:
+                    history[0, t, i, k - 1] = before if length else np.nan
+                    history[1, t, i, k - 1] = after
             running[i, width] += 1
             running[i, width + 1] = weight
-            if ended[t, i]:
-                totals[count], where[count] = running[i, : width + 1], i
+            if dones[t, i]:
+                totals[count] = running[i, : width + 1]
+                where[count] = i
                 running[i] = 0.0
                 count += 1
     return totals, where
 
 
-class Progress(NamedTuple):
+class TrackedSteps(NamedTuple):
     """What some steps did to the episodes."""
 
     finished: Episodes
     envs: np.ndarray  # where each of those ended
-    before: np.ndarray  # (T, N, K) if traced: each cost's number so far, with NaN at an episode's start
-    after: np.ndarray
+    before: np.ndarray  # with a history: each statistic before each step, or NaN at an episode's start
+    after: np.ndarray  # and after each step. Both have the shape (n_steps, n_envs, n_costs).
 
 
-class Tally:
+class EpisodeTracker:
     """Follows each env's episode across batches of steps. `discount` applies to sums alone."""
 
     def __init__(self, kinds: np.ndarray, discount: float) -> None:
-        self.kinds, self.discount, self.running = kinds, discount, np.zeros((0, 0))
+        self.kinds = kinds
+        self.discount = discount
+        self.running = np.zeros((0, 0))
         self.partial = np.zeros(0, bool)  # the envs whose episode began unseen, or empty for none
 
     @property
@@ -123,17 +131,31 @@ class Tally:
         self.partial = np.zeros(0, bool) if partial is None else partial.copy()
 
     def add(
-        self, signals: np.ndarray, ended: np.ndarray, stepped: np.ndarray | None = None, traced: bool = False
-    ) -> Progress:
-        """Take the reward and costs (T, N, 1 + K), which steps ended an episode, and which were real (T, N)."""
-        steps, count, width = signals.shape
+        self,
+        rewards_and_costs: np.ndarray,
+        dones: np.ndarray,
+        stepped: np.ndarray | None = None,
+        with_history: bool = False,
+    ) -> TrackedSteps:
+        """Take in steps.
+
+        :param rewards_and_costs: Shape (n_steps, n_envs, 1 + n_costs).
+        :param dones: Which steps ended an episode, shape (n_steps, n_envs).
+        :param stepped: Which steps were real, and not spent on a reset. By default, all.
+        :param with_history: Whether to return the statistics before and after every step.
+        """
+        steps, count, width = rewards_and_costs.shape
         if self.running.shape != (count, width + 2):
             self.running = np.zeros((count, width + 2))
-        stepped = np.ones_like(ended) if stepped is None else stepped
-        trail = np.zeros((2, steps * traced, count, width - 1))
-        table, envs = _follow(signals, ended, stepped, self.running, self.kinds, self.discount, trail)
+        stepped = np.ones_like(dones) if stepped is None else stepped
+        history = np.zeros((2, steps if with_history else 0, count, width - 1))
+        table, envs = _accumulate(
+            rewards_and_costs, dones, stepped, self.running, self.kinds, self.discount, history
+        )
         if len(self.partial) and len(envs):
-            own, firsts = np.unique(envs, return_index=True)
-            whole = np.delete(np.arange(len(envs)), firsts[self.partial[own]])
-            table, envs, self.partial[own] = table[whole], envs[whole], False
-        return Progress(Episodes(table), envs, trail[0], trail[1])
+            distinct, firsts = np.unique(envs, return_index=True)
+            whole = np.delete(np.arange(len(envs)), firsts[self.partial[distinct]])
+            table = table[whole]
+            envs = envs[whole]
+            self.partial[distinct] = False
+        return TrackedSteps(Episodes(table), envs, history[0], history[1])

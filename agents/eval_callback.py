@@ -11,21 +11,22 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback, StopTrainingOnNoModelImprovement
 
 from safe_acrobot.agents.callback.callback import all_callbacks
-from safe_acrobot.agents.constrained import Constrained, charts
-from safe_acrobot.agents.evaluation.arena import Arena
-from safe_acrobot.agents.evaluation.evaluation import check_episodes, setup_of, tested
-from safe_acrobot.agents.evaluation.question import Question
+from safe_acrobot.agents.constrained import ConstrainedMixin, charts
+from safe_acrobot.agents.evaluation.evaluation import check_episodes, setup_of, with_report
+from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
+from safe_acrobot.agents.evaluation.evaluator import Evaluator
+from safe_acrobot.agents.export.checks import check_snapshot
 from safe_acrobot.agents.limits import CostLimits, checked_limits
 from safe_acrobot.agents.output_policy import OutputPolicy
-from safe_acrobot.agents.output_policy.blueprint import Blueprint, snapshot
-from safe_acrobot.agents.output_policy.copies import check_snapshot
-from safe_acrobot.agents.output_policy.normalizers import gymnasium_moments, is_last_step, vec_normalizer
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import CONFIDENCE
+from safe_acrobot.agents.snapshots.normalizers import gymnasium_moments, is_last_step, vec_normalizer
+from safe_acrobot.agents.snapshots.spec import PolicySpec, snapshot
 from safe_acrobot.agents.storage import PathLike, StorageError, check_writable, load_state, reading
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers
-from safe_acrobot.wrappers.lookup import layers
-from safe_acrobot.wrappers.stepper import as_vec_env
+from safe_acrobot.wrappers.lookup import wrapper_stack
 
 BEST_POLICY = "best_policy.safetensors"
 BEST_MODEL = "best_model"  # the model adds its own suffix
@@ -55,7 +56,7 @@ class ConstrainedEvalCallback(EventCallback):
 
     def __init__(
         self,
-        eval_env: Any,
+        eval_env: AnyEnv,
         cost_limits: CostLimits | None = None,
         *,
         n_eval_episodes: int = 50,
@@ -92,7 +93,7 @@ class ConstrainedEvalCallback(EventCallback):
         self.last_report: Report | None = None
         self.best_mean_reward = -np.inf
         self.last_mean_reward = -np.inf
-        self._trainer: Constrained | None = None
+        self._trainer: ConstrainedMixin | None = None
         self._confirmations = 0
         self._return_on_disk: float | None = None  # None until the folder has been looked at
 
@@ -106,54 +107,54 @@ class ConstrainedEvalCallback(EventCallback):
             self.callback_on_new_best.update_locals(locals_)
 
     def _on_training_start(self) -> None:
-        training = [*layers(self.model.env)]
-        training += [layer for env in getattr(training[-1], "envs", ()) for layer in layers(env)]
+        training = [*wrapper_stack(self.model.env)]
+        training += [layer for env in getattr(training[-1], "envs", ()) for layer in wrapper_stack(env)]
         if any(layer is self.eval_env for layer in training):
             raise ValueError(
                 "eval_env is the training env, whose episodes evaluation would cut: make another"
             )
         trainers = [self.model, *all_callbacks(self.locals.get("callback"))]
-        self._trainer = next((each for each in trainers if isinstance(each, Constrained)), None)
+        self._trainer = next((each for each in trainers if isinstance(each, ConstrainedMixin)), None)
         if self.best_model_save_path is not None:
             check_writable(Path(self.best_model_save_path, BEST_POLICY))
         if self._trainer is None:
-            self._question()  # with no limits from anywhere, this fails now and not at the first evaluation
+            self._evaluation_setup()  # with no limits from anywhere, this fails now and not at the first evaluation
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
 
-    def _question(self) -> Question:
+    def _evaluation_setup(self) -> EvaluationSetup:
         setup = setup_of(self._trainer or self.model)
         setup = replace(setup, masked=setup.masked if self._trainer else self.locals.get("use_masking"))
         limits = self.cost_limits
         if limits is None and self._trainer is not None:
             limits = setup.limits_by_name()
-        return Question(self.eval_env, setup, limits, self.cost_key, self.max_cost)
+        return EvaluationSetup(self.eval_env, setup, limits, self.cost_key, self.max_cost)
 
-    def _candidate(self, question: Question) -> OutputPolicy:
-        """The model as it stands, which answers for the worst episodes of its recent training too."""
+    def _candidate(self, evaluation_setup: EvaluationSetup) -> OutputPolicy:
+        """The model as it stands, with the worst episodes of its recent training."""
         observations = self.locals.get("new_obs")
         normalizes = observations is None or is_last_step(vec_normalizer(self.model.env), observations)
-        blueprint = Blueprint.of(self.model, normalizes, gymnasium_moments(self.model.env))
+        spec = PolicySpec.of(self.model, normalizes, gymnasium_moments(self.model.env))
         member = snapshot(self.model, normalizes)
         if observations is not None:
-            check_snapshot(self.model, blueprint, member, observations)
+            check_snapshot(self.model, spec, member, observations)
         if self._trainer is not None and self._trainer.controller is not None:
-            member = member.having_seen(self._trainer.controller.recent_worst())
+            member = member.with_worst(self._trainer.controller.recent_worst())
         policy = OutputPolicy(
-            blueprint, [member], [1.0], deterministic=self.deterministic, setup=question.setup
+            spec, [member], [1.0], deterministic=self.deterministic, setup=evaluation_setup.setup
         )
         return policy.reloaded()
 
     def _is_best(self, report: Report) -> bool:
         return report.feasible and report.mean_return > self.best_mean_reward
 
-    def _confirm(self, policy: OutputPolicy, arena: Arena) -> bool:
+    def _confirm(self, policy: OutputPolicy, evaluator: Evaluator) -> bool:
         """Test k may err with a chance of 5% / (k (k + 1)). It has more episodes, to be no harder to pass."""
         self._confirmations += 1
-        arena.error = (1 - CONFIDENCE) / (self._confirmations * (self._confirmations + 1))
-        policy = tested(
-            policy, arena, math.ceil(self.n_eval_episodes * math.log(arena.error, 1 - CONFIDENCE))
+        evaluator.error = (1 - CONFIDENCE) / (self._confirmations * (self._confirmations + 1))
+        policy = with_report(
+            policy, evaluator, math.ceil(self.n_eval_episodes * math.log(evaluator.error, 1 - CONFIDENCE))
         )
         assert policy.report is not None
         if not self._is_best(policy.report):
@@ -176,16 +177,16 @@ class ConstrainedEvalCallback(EventCallback):
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
             return True
-        question = self._question()
-        arena = Arena(
+        evaluation_setup = self._evaluation_setup()
+        evaluator = Evaluator(
             as_vec_env(self.eval_env),
-            question,
+            evaluation_setup,
             self.model.seed,
             stream=2 + self.model.num_timesteps + self.n_calls,
         )
         if self.last_report is None:
-            question.warn_if_too_few(self.n_eval_episodes, arena.error)
-        policy = tested(self._candidate(question), arena, self.n_eval_episodes)
+            evaluation_setup.warn_if_too_few(self.n_eval_episodes, evaluator.error)
+        policy = with_report(self._candidate(evaluation_setup), evaluator, self.n_eval_episodes)
         report = policy.report
         assert report is not None
         self.last_report = report
@@ -193,7 +194,11 @@ class ConstrainedEvalCallback(EventCallback):
         self._log(report)
 
         keep_training = True
-        if self._is_best(report) and self._confirm(policy, arena) and self.callback_on_new_best is not None:
+        if (
+            self._is_best(report)
+            and self._confirm(policy, evaluator)
+            and self.callback_on_new_best is not None
+        ):
             keep_training = self.callback_on_new_best.on_step()
         if self.best_report is None:
             for child in all_callbacks(self.callback):
@@ -219,7 +224,7 @@ def _return_to_beat(folder: Path, report: Report) -> float:
             earlier = Report.restored(load_state(path, "policy")["report"])
     except StorageError:
         earlier = None
-    if earlier is not None and _question_of(earlier) == _question_of(report):
+    if earlier is not None and _limits_tested_in(earlier) == _limits_tested_in(report):
         warnings.warn(
             f"{path} already holds a policy with a return of {earlier.mean_return:.4g} within these limits. "
             "Only a better one will replace it.",
@@ -239,5 +244,5 @@ def _return_to_beat(folder: Path, report: Report) -> float:
     return -np.inf
 
 
-def _question_of(report: Report) -> tuple[Any, ...]:
+def _limits_tested_in(report: Report) -> tuple[Any, ...]:
     return report.feasible, report.deterministic, {name: part.limit for name, part in report.limits.items()}

@@ -1,4 +1,4 @@
-"""Limits as people state them, and as the duals and the certificate need them. It does not load torch."""
+"""Limits as people state them, and as training and the test need them. It does not load torch."""
 
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -18,13 +18,18 @@ ROUNDING = 2e-7  # this close to a threshold is on it: three float32 steps of 0.
 
 @dataclass(frozen=True, repr=False)
 class Limit:
-    """A limit on one number from each episode: a cost's "sum", "mean", "max", "min" or "last" value.
+    """A constraint on one statistic of a cost in each episode. It goes wherever a number does in `cost_limits`.
 
-    Give one of `at_most` and `at_least`. Without `risk` the limit is on that number's expectation. With it,
-    the number may be out of range in at most that share of episodes.
+    Give exactly one of `at_most` and `at_least`. Without `risk`, the limit is on the statistic's expectation.
 
     >>> Limit(80, of="max", risk=0.05)
     Limit(at_most=80.0, of='max', risk=0.05)
+
+    :param at_most: An upper limit. `inf` is no limit.
+    :param at_least: A lower limit.
+    :param of: The statistic of the cost over an episode: its "sum", "mean", "max", "min" or "last" value.
+    :param risk: Makes it a chance constraint: the statistic may be out of range with at most this probability,
+        which is between 0 and 1.
     """
 
     at_most: float | None = None
@@ -49,18 +54,18 @@ class Limit:
             raise CostError(f"a Limit's of must be one of {', '.join(KINDS)}; found {reprlib.repr(self.of)}")
         if self.risk is not None and not 0 < self.risk < 1:
             hint = f"; for {self.risk:g}%, write {self.risk / 100:g}" if 1 <= self.risk < 100 else ""
-            hint += "; no test can show that something never happens" * (self.risk == 0)
-            raise CostError(
-                f"a Limit's risk is a share of episodes, between 0 and 1, not {self.risk:g}{hint}"
-            )
+            if self.risk == 0:
+                hint = "; no test can show that something never happens"
+            raise CostError(f"a Limit's risk is a probability, between 0 and 1, not {self.risk:g}{hint}")
 
     @property
     def sign(self) -> float:
-        """Multiplied by this, more is worse."""
+        """1 for an upper limit, and -1 for a lower one. After multiplying by it, more is worse."""
         return 1.0 if self.at_least is None else -1.0
 
     @property
     def threshold(self) -> float:
+        """Whichever of `at_most` and `at_least` was given."""
         return next(value for value in (self.at_most, self.at_least) if value is not None)
 
     @property
@@ -69,7 +74,7 @@ class Limit:
         return (self.at_least, self.of, self.risk) == (None, "sum", None)
 
     def table(self) -> dict[str, Any]:
-        """As a config has it."""
+        """The keywords that make it, as a config file has them."""
         return {name: value for name, value in vars(self).items() if value not in (None, "sum")}
 
     def __repr__(self) -> str:
@@ -82,7 +87,7 @@ CostLimits = OneLimit | Sequence[OneLimit] | np.ndarray
 Checked = list[float | Limit] | dict[str, float | Limit]
 
 
-def _one(value: Any) -> float | Limit:
+def _checked_limit(value: Any) -> float | Limit:
     if isinstance(value, Mapping):
         known = [field.name for field in fields(Limit)]
         if unknown := [name for name in value if name not in known]:
@@ -98,14 +103,14 @@ def _one(value: Any) -> float | Limit:
 def checked_limits(given: CostLimits) -> Checked:
     """A list or a dict of floats and `Limit`s."""
     if isinstance(given, Mapping) and given.keys() & {"at_most", "at_least"}:
-        return [_one(given)]
+        return [_checked_limit(given)]
     several = isinstance(given, Mapping | list | tuple) or np.ndim(given)  # type: ignore[arg-type]
     values: Any = given if several else [given]
     if not len(values):
         raise CostError(f"cost_limits must be numbers, one for each cost; found {given!r}")
     if isinstance(values, Mapping):
-        return {name: _one(value) for name, value in values.items()}
-    return list(map(_one, values))
+        return {name: _checked_limit(value) for name, value in values.items()}
+    return list(map(_checked_limit, values))
 
 
 def stored_limits(limits: CostLimits | None) -> Any:
@@ -131,7 +136,7 @@ def limits_for(env: Any, limits: CostLimits | None, fallback: CostLimits | None 
     return checked_limits(limits)
 
 
-def most_costs(max_cost: PerCost | None, reader: CostReader) -> np.ndarray:
+def max_costs_in_order(max_cost: PerCost | None, reader: CostReader) -> np.ndarray:
     """`max_cost` in the order of the costs, with infinity for any that it leaves out."""
     if isinstance(max_cost, Mapping) and max_cost.keys() <= set(reader.names):
         max_cost = {name: max_cost.get(name, np.inf) for name in reader.names}
@@ -144,7 +149,12 @@ def snapped(values: np.ndarray, to: np.ndarray) -> np.ndarray:
 
 
 class Limits:
-    """The limits in the order of the costs, each turned into one form: a mean score within a ceiling."""
+    """The limits in the order of the costs, with every kind in one form: E[constraint value] <= constraint limit.
+
+    An episode's "statistic" is the sum, mean, max, min or last value of a cost. Its "constraint value" is that
+    statistic, negated for a lower limit. Under a chance constraint it is 1 if the statistic is out of range, and
+    otherwise 0. Each array has an entry for each cost.
+    """
 
     def __init__(self, limits: CostLimits) -> None:
         values = _values(checked_limits(limits))
@@ -152,10 +162,15 @@ class Limits:
         self.signs = np.array([limit.sign for limit in self.each])
         self.thresholds = self.signs * [limit.threshold for limit in self.each]  # signed: more is worse
         self.kinds = np.array([KINDS.index(limit.of) for limit in self.each])
-        self.peaks = np.array([limit.of == ("max" if limit.sign > 0 else "min") for limit in self.each], bool)
-        self.risky = np.array([limit.risk is not None for limit in self.each]) & np.isfinite(self.thresholds)
-        self.ceilings = np.where(self.risky, [limit.risk or 0 for limit in self.each], self.thresholds)
-        self.charges = len(values) + int(self.risky.sum())  # what training puts prices on
+        self.is_peak = np.array(
+            [limit.of == ("max" if limit.sign > 0 else "min") for limit in self.each], bool
+        )
+        self.is_chance = np.array([limit.risk is not None for limit in self.each]) & np.isfinite(
+            self.thresholds
+        )
+        probabilities = [limit.risk or 0 for limit in self.each]
+        self.constraint_limits = np.where(self.is_chance, probabilities, self.thresholds)
+        self.n_shaped_costs = len(values) + int(self.is_chance.sum())  # see `CostShaper`
         self.plain = all(limit.is_plain for limit in self.each)
 
     @classmethod
@@ -171,17 +186,22 @@ class Limits:
 
     def same_kinds(self, other: "Limits") -> bool:
         """Whether the two differ at most in their numbers."""
-        names = "signs", "kinds", "risky"
-        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+        return (
+            np.array_equal(self.signs, other.signs)
+            and np.array_equal(self.kinds, other.kinds)
+            and np.array_equal(self.is_chance, other.is_chance)
+        )
 
-    def broken(self, numbers: np.ndarray) -> np.ndarray:
-        """Which of episodes' numbers (..., K) are out of range."""
-        return snapped(self.signs * numbers, self.thresholds) > self.thresholds
+    def violated(self, statistics: np.ndarray) -> np.ndarray:
+        """Which of the episodes' statistics, shape (..., n_costs), are out of range."""
+        return snapped(self.signs * statistics, self.thresholds) > self.thresholds
 
-    def scores(self, numbers: np.ndarray) -> np.ndarray:
-        """For episodes' numbers (..., K): the values whose means must be within `ceilings`."""
-        return numbers if self.plain else np.where(self.risky, self.broken(numbers), self.signs * numbers)
+    def constraint_values(self, statistics: np.ndarray) -> np.ndarray:
+        """From the episodes' statistics, shape (..., n_costs)."""
+        if self.plain:
+            return statistics
+        return np.where(self.is_chance, self.violated(statistics), self.signs * statistics)
 
-    def shown(self, scores: np.ndarray) -> np.ndarray:
-        """In the user's terms: a floor's scores get their sign back."""
-        return np.where(self.risky, scores, self.signs * scores) + 0.0
+    def for_user(self, constraint_values: np.ndarray) -> np.ndarray:
+        """In the user's terms: under a lower limit they get their sign back."""
+        return np.where(self.is_chance, constraint_values, self.signs * constraint_values) + 0.0  # never -0.0

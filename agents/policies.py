@@ -16,7 +16,7 @@ from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
-FIRST_SPREAD = 0.5  # of half the action range: with more, most actions would be clipped
+INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
 SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
 
 
@@ -50,7 +50,13 @@ class TinyImageExtractor(CombinedExtractor):
 
 
 class MlpPolicy(ActorCriticPolicy):
-    """SB3's actor-critic with separate networks, and a critic head for each of `heads` signals."""
+    """`ARCPO`'s policy: SB3's actor-critic with separate networks, and a critic with several heads.
+
+    :param args: As for SB3's `ActorCriticPolicy`.
+    :param heads: The critic's outputs. `ARCPO` sets this.
+    :param init_gain: Multiplies the initial weights of the hidden layers.
+    :param kwargs: As for SB3's `ActorCriticPolicy`, such as `net_arch` and `activation_fn`.
+    """
 
     default_extractor: type = FlattenExtractor
 
@@ -75,7 +81,7 @@ class MlpPolicy(ActorCriticPolicy):
                 (space.low.ravel() / 2) + (space.high.ravel() / 2)
             )
             if "log_std_init" not in kwargs:
-                self.log_std.data[:] = torch.tensor(np.log(FIRST_SPREAD * half_range(space)))
+                self.log_std.data[:] = torch.tensor(np.log(INITIAL_STD * half_range(space)))
                 self.log_std_init = float(self.log_std.data.min())
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
@@ -157,32 +163,47 @@ class TorchNetwork:
     def __init__(
         self, policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray
     ) -> None:
-        self.parameters, self._policy = parameters, policy
-        self._extractor, self._rest = modules[0], nn.Sequential(*modules[1:])
+        self.parameters = parameters
+        self._policy = policy
+        self._extractor = modules[0]
+        self._rest = nn.Sequential(*modules[1:])
         self._tensors = parameters_of(modules)
 
     def prepare(self, observations: Any) -> Any:
         return observations
 
-    def forward(self, inputs: Any, taped: bool = True) -> tuple[np.ndarray, Any]:
+    def forward(self, inputs: Any, keep_graph: bool = True) -> tuple[np.ndarray, Any]:
         extract: Callable[..., torch.Tensor] = super(ActorCriticPolicy, self._policy).extract_features
-        with torch.set_grad_enabled(taped):
+        with torch.set_grad_enabled(keep_graph):
             outputs = self._rest(extract(self._policy.obs_to_tensor(inputs)[0], self._extractor))
         return outputs.detach().numpy(), outputs
 
-    def _gradients(self, tape: torch.Tensor, slope: torch.Tensor, again: bool) -> Sequence[torch.Tensor]:
+    def _gradients(
+        self, graph: torch.Tensor, output_gradient: torch.Tensor, create_graph: bool
+    ) -> Sequence[torch.Tensor]:
         free = [tensor for tensor in self._tensors if tensor.requires_grad]
-        found = iter(torch.autograd.grad(tape, free, slope, True, again, materialize_grads=True))
+        found = iter(
+            torch.autograd.grad(
+                graph,
+                free,
+                output_gradient,
+                retain_graph=True,
+                create_graph=create_graph,
+                materialize_grads=True,
+            )
+        )
         return [next(found) if tensor.requires_grad else torch.zeros_like(tensor) for tensor in self._tensors]
 
-    def backward(self, tape: Any, slope: np.ndarray) -> np.ndarray:
-        return flattened(self._gradients(tape, torch.from_numpy(slope), again=False))
+    def backward(self, graph: Any, output_gradient: np.ndarray) -> np.ndarray:
+        return flattened(self._gradients(graph, torch.from_numpy(output_gradient), create_graph=False))
 
-    def tangent(self, tape: Any, direction: np.ndarray) -> np.ndarray:
-        # The backward pass is linear in its slope, so differentiating it again gives the forward derivative.
-        slope = torch.zeros_like(tape, requires_grad=True)
-        gradient = torch.cat([part.flatten() for part in self._gradients(tape, slope, again=True)])
-        return torch.autograd.grad(gradient @ torch.from_numpy(direction), slope)[0].numpy()
+    def jvp(self, graph: Any, direction: np.ndarray) -> np.ndarray:
+        # The backward pass is linear in its output gradient, so differentiating it again gives the forward derivative.
+        output_gradient = torch.zeros_like(graph, requires_grad=True)
+        gradient = torch.cat(
+            [part.flatten() for part in self._gradients(graph, output_gradient, create_graph=True)]
+        )
+        return torch.autograd.grad(gradient @ torch.from_numpy(direction), output_gradient)[0].numpy()
 
 
 Network = Mlp | TorchNetwork

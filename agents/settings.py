@@ -1,9 +1,12 @@
-"""The settings of the duals and of the learner. Importing them does not load torch."""
+"""The keywords of `ARCPO` and `ARCPOCallback`, with their defaults and checks. Importing this does not load torch."""
 
 import difflib
+import inspect
 import reprlib
+import textwrap
+from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -20,17 +23,18 @@ Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=Fals
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
-Share = Annotated[Number, Field(gt=0, le=1)]
+Fraction = Annotated[Number, Field(gt=0, le=1)]
 Count = Annotated[Whole, Field(ge=1, le=10**7)]
 Auto = Literal["auto"]
 
 
 def unknown_name(name: str, known: list[str], kind: str = "setting") -> str:
+    """An error message that suggests the nearest of the `known` names."""
     nearest = difflib.get_close_matches(name, known, n=1, cutoff=0)
     return f"unknown {kind} {reprlib.repr(name)}" + (f"; did you mean {nearest[0]!r}?" if nearest else "")
 
 
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(choices)}; found {reprlib.repr(value)}")
 
@@ -42,11 +46,11 @@ def check_positive(**values: float | None) -> None:
 
 
 class Settings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
     @classmethod
-    def checked(cls, values: dict[str, Any]) -> Self:
-        """Validate `values`; the first fault becomes a one-line ValueError."""
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Validate `values`. The first fault becomes a one-line ValueError."""
         for name in values:
             if name not in cls.model_fields:
                 raise ValueError(unknown_name(str(name), list(cls.model_fields)))
@@ -67,26 +71,53 @@ class Settings(BaseModel):
 
 
 class DualSettings(Settings):
-    """Keywords of both `ARCPOCallback` and `ARCPO`. The manual's API page explains each."""
+    """The keywords that control the Lagrange multipliers. Both `ARCPOCallback` and `ARCPO` take them.
+
+    A round is the interval between two updates of the multipliers. Greek letters are the paper's.
+    """
 
     dual: Literal["arcpo", "pdo", "pid"] = "arcpo"
+    """The update of the multipliers: AR-CPO's accelerated one, plain dual ascent (PDO), or PID-Lagrangian."""
     schedule: Literal["scale-free", "paper"] = "scale-free"
+    """With "scale-free", step sizes adapt to the units of the rewards and costs. "paper" is the published
+    algorithm in raw units, with no margin, proportional term, look-ahead or adaptive step."""
     step_size: Positive | Auto = "auto"
-    average_weight: Share | Auto = "auto"
-    search_weight: Share | Auto = "auto"
+    """The learning rate of the multipliers (η). Under the paper's schedule, "auto" is 0.0003, or 0.0005 for PDO
+    and PID."""
+    average_weight: Fraction | Auto = "auto"
+    """The weight of the latest round in the averaged multipliers and in the output policy (α)."""
+    search_weight: Fraction | Auto = "auto"
+    """The weight of the latest multipliers, against their average, in those that shape the reward (q)."""
     regularization: NotNegative = 1e-4
+    """The weight decay of the multipliers (μ)."""
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
+    """The largest multiplier (2B), in the units of the schedule."""
     lead: NotNegative | Auto = "auto"
+    """The proportional gain, as in PID-Lagrangian methods. It reduces oscillation. "auto" is 3 divided by the
+    number of continuous actions, and at least 1."""
     output_gain: NotNegative = 0.0
-    paper_scale: Share = 1.0
+    """The gain of an extra multiplier update, which applies while the output policy's average cost is above the
+    target. 0 turns it off."""
+    paper_scale: Fraction = 1.0
+    """The scale s of α and q under the paper's schedule."""
     paper_horizon: Count = 45
+    """The round H at which α and q stop falling under the paper's schedule."""
     temperature: NotNegative | Auto = "auto"
+    """The entropy coefficient at the start (τ), as a fraction of the size of the shaped reward. In `ARCPO`, a
+    number also stops the cap on a Gaussian's standard deviation from falling."""
     final_temperature: NotNegative | Auto = "auto"
+    """The entropy coefficient at the end. "auto" is a tenth of `temperature`."""
     margin: Annotated[Number, Field(ge=0, lt=1)] | Auto = "auto"
-    cost_discount: Share = 1.0
+    """Constraint tightening: the fraction of each limit that training leaves unused. "auto" falls from 0.3 to 0.02
+    over the run."""
+    cost_discount: Fraction = 1.0
+    """The discount of the sums of costs that the limits are on. With 1 they are plain sums."""
     round_episodes: Count | Auto = "auto"
+    """The fewest finished episodes in a round."""
     round_steps: Count | Auto = "auto"
+    """The fewest steps in a round, summed over the envs."""
     max_members: Annotated[Whole, Field(ge=2, le=1024)] = 32
+    """The most policy snapshots that the output policy mixes."""
 
     @model_validator(mode="after")
     def _temperature_falls_geometrically(self) -> Self:
@@ -94,29 +125,116 @@ class DualSettings(Settings):
             raise ValueError("final_temperature can be 0 only if temperature is 0: it falls geometrically")
         return self
 
+    @property
+    def is_paper_schedule(self) -> bool:
+        """Whether to run the paper's algorithm with none of this package's additions."""
+        return self.schedule == "paper"
+
 
 class LearnerSettings(Settings):
-    """Keywords of `ARCPO`'s TRPO learner."""
+    """The keywords of `ARCPO`'s TRPO learner."""
 
-    gamma: Share | Auto = "auto"
+    gamma: Fraction | Auto = "auto"
+    """The discount of the advantages. "auto" is 0.99, or up to 0.999 where all episodes are equally long."""
     gae_lambda: Annotated[Number, Field(ge=0, le=1)] | Auto = "auto"
+    """The λ of generalised advantage estimation. "auto" is from 0.9 to 0.97, and grows with the automatic `gamma`."""
     n_steps: Count | Auto = "auto"
+    """The steps of each env in a rollout. "auto" gives batches of 256 to 16,000, by the length of the run."""
     max_kl: Positive = 0.03
-    kl_decay: Share = 0.2
+    """The size of the trust region at the start, as a KL divergence."""
+    kl_decay: Fraction = 0.2
+    """The fraction of `max_kl` that is left at the end of the run."""
     cg_steps: Annotated[Whole, Field(ge=1, le=1000)] = 10
+    """The iterations of the conjugate gradient method for each natural gradient."""
     cg_damping: Positive = 0.03
-    fisher_share: Share = 0.25
+    """What is added to the diagonal of the Fisher matrix."""
+    fisher_share: Fraction = 0.25
+    """The fraction of a rollout that estimates the Fisher matrix. At least 1,024 steps are used, or all."""
     learning_rate: Positive = 2e-3
-    learning_rate_decay: Share = 0.2
+    """The critic's learning rate at the start."""
+    learning_rate_decay: Fraction = 0.2
+    """The fraction of `learning_rate` that is left at the end of the run."""
     critic_epochs: Annotated[Whole, Field(ge=1, le=1000)] = 4
+    """The critic's passes over each rollout."""
     critic_batch: Count | Auto = "auto"
+    """The critic's minibatch size. "auto" is 1/32 of a rollout, from 64 to 512."""
     normalize_observations: bool = True
+    """Whether to normalise Box observations, by running statistics that are saved with the policy."""
     look_ahead: bool = True
+    """Whether to predict each update's effect on the costs, and raise the multipliers for one that would overshoot."""
     adaptive_kl: bool = True
+    """Whether the trust region and the critic's steps shrink while the policy gradient is mostly noise."""
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):
     """All of `ARCPO`'s keywords."""
+
+
+class DualKeywords(TypedDict, total=False):
+    """The fields of `DualSettings`, in the form that editors and type checkers complete."""
+
+    dual: Literal["arcpo", "pdo", "pid"]
+    schedule: Literal["scale-free", "paper"]
+    step_size: float | Auto
+    average_weight: float | Auto
+    search_weight: float | Auto
+    regularization: float
+    multiplier_bound: float
+    lead: float | Auto
+    output_gain: float
+    paper_scale: float
+    paper_horizon: int
+    temperature: float | Auto
+    final_temperature: float | Auto
+    margin: float | Auto
+    cost_discount: float
+    round_episodes: int | Auto
+    round_steps: int | Auto
+    max_members: int
+
+
+class ARCPOKeywords(DualKeywords, total=False):
+    """The same for `ARCPOSettings`."""
+
+    gamma: float | Auto
+    gae_lambda: float | Auto
+    n_steps: int | Auto
+    max_kl: float
+    kl_decay: float
+    cg_steps: int
+    cg_damping: float
+    fisher_share: float
+    learning_rate: float
+    learning_rate_decay: float
+    critic_epochs: int
+    critic_batch: int | Auto
+    normalize_observations: bool
+    look_ahead: bool
+    adaptive_kl: bool
+
+
+Class = TypeVar("Class", bound=type)
+
+
+def spell_out(settings_class: type[Settings]) -> Callable[[Class], Class]:
+    """A class decorator, so that `help()` shows each keyword in place of `**settings`, with its default and meaning.
+
+    `:param settings:` must be the last entry of the class's docstring.
+    """
+
+    def decorate(cls: Class) -> Class:
+        constructor = vars(cls)["__init__"]
+        signature = inspect.signature(constructor)
+        parameters = [each for each in signature.parameters.values() if each.name != "settings"]
+        lines = [inspect.cleandoc(cls.__doc__ or "").partition("\n:param settings:")[0]]
+        for name, field in settings_class.model_fields.items():
+            parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=field.default))
+            lines.append(textwrap.fill(f":param {name}: {field.description}", 110, subsequent_indent="    "))
+        constructor.__signature__ = signature.replace(parameters=parameters)
+        cls.__doc__ = "\n".join(lines)
+        return cls
+
+    return decorate
 
 
 def annealed(start: float, end: float, progress: float) -> float:

@@ -8,14 +8,14 @@ from safe_acrobot.agents.limits import Checked, Limits, checked_limits, stored_l
 from safe_acrobot.wrappers.costs import CostKey, CostLayout
 
 WorstEpisodes = dict[str, float]
-"""The worst value that any episode had, under a key from `statistic_keys`. For a floor it is negated."""
+"""The worst value that any episode had, under a key from `statistic_keys`. For a lower limit it is negated."""
 
 
 def statistic_keys(sources: Sequence[str], limits: Limits, discount: float, deterministic: bool) -> list[str]:
     """For each limit, a key that says what was measured and how the policy acted. Stored files hold these."""
-    way = "greedy" if deterministic else "sampling"
+    action_mode = "greedy" if deterministic else "sampling"
     return [
-        f"{limit.sign:+.0f} {limit.of} of {source}, discount {float(discount)}, {way}"
+        f"{limit.sign:+.0f} {limit.of} of {source}, discount {float(discount)}, {action_mode}"
         for source, limit in zip(sources, limits.each, strict=True)
     ]
 
@@ -33,7 +33,7 @@ def worst_of_all(*records: WorstEpisodes) -> WorstEpisodes:
 class TrainingSetup:
     """It is saved with the policy, and every policy that is derived from that one inherits it.
 
-    The preprocessing of observations is beside it, in the policy's `Blueprint`. A field that is None is
+    The preprocessing of observations is beside it, in the policy's `PolicySpec`. A field that is None is
     unknown, as it is in a file of format 1 or 2.
 
     :param cost_limits: Those of training, or of the latest `certify`.

@@ -3,13 +3,11 @@
 import re
 from collections.abc import Callable
 
-import convex
-import exact_rates
-import exact_speed
-import paper
-import presets
 import tables
-import velocity
+from exact import convex, rates, tabular_speed
+from paper import figures as paper
+from returns import presets
+from robots import results as robots
 from suite import summary as suite
 
 from safe_acrobot.scripts.comparison import as_text
@@ -22,12 +20,12 @@ def columns(name: str, *kept: str) -> str:
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
-    "velocity": velocity.summary,
-    "exact-speed": exact_speed.summary,
+    "velocity": robots.summary,
+    "exact-speed": tabular_speed.summary,
     "convex": convex.summary,
     "presets": presets.summary,
     "speed": lambda: columns("speed", "case", "speed_ratio", "ours_per_second", "processor"),
-    "exact-slopes": exact_rates.slopes,
+    "exact-slopes": rates.slopes,
     "paper-methods": lambda: as_text(paper.methods("figure")),
     "paper-differences": lambda: as_text(
         paper.differences("figure", ("AR-CPO", "PDO as published"), ("AR-CPO", "PDO at equal KL"))

@@ -10,7 +10,8 @@ def published(gamma: float = 0.9) -> TabularCMDP:
     """From the experiments of Ding, Zhang, Başar and Jovanović (NeurIPS 2020). The optimum is 8.163863."""
     rng = np.random.RandomState(10)
     rows = rng.uniform(0, 1, (100, 20))
-    rewards, utility = rng.uniform(0, 1, 100), rng.uniform(-1, 1, 100)
+    rewards = rng.uniform(0, 1, 100)
+    utility = rng.uniform(-1, 1, 100)
     rows /= rows.sum(1, keepdims=True)
     return TabularCMDP(
         rows.reshape(20, 5, 20), rewards.reshape(20, 5), -utility.reshape(1, 20, 5), [0], gamma
@@ -19,7 +20,8 @@ def published(gamma: float = 0.9) -> TabularCMDP:
 
 def random_sparse(states: int, seed: int = 0, actions: int = 5, successors: int = 5) -> TabularCMDP:
     """Two uniform costs, each limited to 80% of what a random policy spends."""
-    rng, size = np.random.default_rng(seed), states * actions
+    rng = np.random.default_rng(seed)
+    size = states * actions
     chances = rng.dirichlet(np.ones(successors), size).ravel()
     targets = rng.integers(states, size=size * successors, dtype=np.int32)
     rows = sparse.csr_array(
@@ -30,12 +32,14 @@ def random_sparse(states: int, seed: int = 0, actions: int = 5, successors: int 
 
 def grid_world(side: int, seed: int = 0) -> TabularCMDP:
     """Stay or move, slipping one time in five, to scattered goals; hazards and moving each have a limit."""
-    rng, states = np.random.default_rng(seed), side * side
+    rng = np.random.default_rng(seed)
+    states = side * side
     cells = np.array(np.divmod(np.arange(states), side)).T
     after = np.clip(cells[:, None] + [(0, 0), (0, 1), (1, 0), (0, -1), (-1, 0)], 0, side - 1) @ [side, 1]
     chances = np.tile(0.8 * np.eye(5) + 0.04, (states, 1)).ravel()
     rows = sparse.csr_array((chances, (np.repeat(np.arange(5 * states), 5), np.repeat(after, 5, 0).ravel())))
-    goals, hazards = rng.random(states) < 0.02, rng.random(states) < 0.25
+    goals = rng.random(states) < 0.02
+    hazards = rng.random(states) < 0.25
     goals[-1] |= not goals.any()
     costs = [np.tile(hazards[:, None], 5), np.tile([0, 1, 1, 1, 1], (states, 1))]
     return TabularCMDP(rows, np.tile(goals[:, None], 5), costs, [2.5, 4], 0.95)
@@ -43,7 +47,8 @@ def grid_world(side: int, seed: int = 0) -> TabularCMDP:
 
 def queue(room: int = 12) -> TabularCMDP:
     """Turn arrivals away or admit them, and serve slowly or fast. Waiting and fast service each have a limit."""
-    moves, lengths = np.zeros((room, 4, room)), np.arange(room)
+    moves = np.zeros((room, 4, room))
+    lengths = np.arange(room)
     admit, fast = np.divmod(np.arange(4), 2)
     up = 0.45 * admit * (lengths[:, None] < room - 1)
     down = (0.15 + 0.35 * fast) * (lengths[:, None] > 0)
@@ -60,24 +65,24 @@ def garnet() -> TabularCMDP:
 
 def river(states: int, seed: int = 0) -> TabularCMDP:
     """A chain. Drift down, tread water, or swim up against the current to the large reward at the top."""
-    rng, here = np.random.default_rng(seed), np.arange(states)
+    rng = np.random.default_rng(seed)
+    here = np.arange(states)
     after = np.clip(here[:, None] + [-1, 0, 1], 0, states - 1)
     chances = np.tile([[0.9, 0.1, 0], [0.2, 0.6, 0.2], [0.05, 0.35, 0.6]], (states, 1)).ravel()
     rows = sparse.csr_array((chances, (np.repeat(np.arange(3 * states), 3), np.repeat(after, 3, 0).ravel())))
     rewards = np.zeros((states, 3))
-    rewards[0], rewards[-1] = 0.05, 1
+    rewards[0] = 0.05
+    rewards[-1] = 1
     costs = [np.tile([0, 0.3, 1], (states, 1)), rng.random((states, 3))]
     return TabularCMDP(rows, rewards, costs, [4, 9.5], 0.95)
 
 
 def rescaled(problem: TabularCMDP, gamma: float, reward_unit: float = 1, cost_unit: float = 1) -> TabularCMDP:
     """With the same limit for each step. With γ = 1, steps end the episode at random, 1 time in 100 on average."""
-    rows, rewards, costs, start = (
-        sparse.csr_array(problem.rows),
-        problem.rewards,
-        problem.costs,
-        problem.start,
-    )
+    rows = sparse.csr_array(problem.rows)
+    rewards = problem.rewards
+    costs = problem.costs
+    start = problem.start
     limits = problem.limits * (1 - problem.gamma) / (1 - gamma if gamma < 1 else 0.01)
     if gamma == 1:
         ending = np.random.default_rng(0).uniform(0.005, 0.015, (rewards.size, 1))
@@ -85,6 +90,7 @@ def rescaled(problem: TabularCMDP, gamma: float, reward_unit: float = 1, cost_un
         rows = sparse.block_array(
             [[rows * (1 - ending), sparse.csr_array(ending)], [None, ended]], format="csr"
         )
-        rewards, costs = np.pad(rewards, ((0, 1), (0, 0))), np.pad(costs, ((0, 0), (0, 1), (0, 0)))
+        rewards = np.pad(rewards, ((0, 1), (0, 0)))
+        costs = np.pad(costs, ((0, 0), (0, 1), (0, 0)))
         start = np.append(start, 0)
     return TabularCMDP(rows, reward_unit * rewards, cost_unit * costs, cost_unit * limits, gamma, start)

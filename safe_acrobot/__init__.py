@@ -4,15 +4,18 @@ import pkgutil
 
 import gymnasium
 
+from safe_acrobot import moved
+
 # In a checkout this folder shadows the installed package, which also holds the other three folders.
 __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
+moved.install()
 
 for _id, _task in [("SafeAcrobot-v0", "paper"), ("SafeAcrobotReference-v0", "reference")]:
     gymnasium.register(
         _id,
-        entry_point="safe_acrobot.env:without_time_limit",
-        vector_entry_point="safe_acrobot.vector_env:SafeAcrobotVectorEnv",
+        entry_point="safe_acrobot.acrobot.env:without_time_limit",
+        vector_entry_point="safe_acrobot.acrobot.vector_env:SafeAcrobotVectorEnv",
         max_episode_steps=500,
         kwargs={"task": _task},
     )

@@ -1,6 +1,7 @@
-"""The checks that every native vector env here makes of its arguments."""
+"""The checks of arguments that all the envs here share."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -29,4 +30,18 @@ def seeds_of(seed: int | Sequence[int | None] | None, mask: np.ndarray) -> dict[
     seeds = range(seed, seed + len(mask)) if isinstance(seed, int | np.integer) else seed
     if len(seeds) != len(mask):
         raise ValueError(f"seed must be one integer or {len(mask)} of them, found {len(seeds)}")
-    return {env: int(own) for env in np.flatnonzero(mask).tolist() if (own := seeds[env]) is not None}
+    return {env: int(value) for env, value in enumerate(seeds) if mask[env] and value is not None}
+
+
+def checked_horizon(max_episode_steps: int | None) -> int | None:
+    steps = None if max_episode_steps == -1 else max_episode_steps
+    if steps is not None and not (isinstance(steps, Integral) and steps > 0):
+        raise ValueError(f"max_episode_steps must be a positive integer or None, not {steps!r}")
+    return steps
+
+
+def check_options(options: dict[str, Any] | None, *known: str) -> dict[str, Any]:
+    for name in options or {}:
+        if name not in known:
+            raise ValueError(f"unknown reset option {name!r}; the options are {', '.join(known)}")
+    return options or {}

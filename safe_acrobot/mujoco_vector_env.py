@@ -10,7 +10,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from safe_acrobot import batching
-from safe_acrobot.task import check_options, checked_horizon
+from safe_acrobot.batching import check_options, checked_horizon
 
 MAX_ENVS = 65_536
 DEFAULT_LIMIT = 25.0

@@ -14,12 +14,21 @@ from typing import Any, NoReturn
 import gymnasium
 
 import safe_acrobot
-from safe_acrobot.scripts.config import ALGORITHMS, PRESETS, parsed
+from safe_acrobot.scripts.runs.config import ALGORITHMS, PRESETS, parsed
 
 MACHINE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO
 
 
 class Parser(argparse.ArgumentParser):
+    """Reports an error in one line, and knows its own flags."""
+
+    flags: tuple[str, ...] = ()
+
+    def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
+        action = super().add_argument(*names, **options)
+        self.flags += tuple(action.option_strings)
+        return action
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message} (see {self.prog} --help)\n")
 
@@ -84,12 +93,16 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
     add("--out", metavar="DIR", help="default: a new folder under runs/")
     command("resume", "carry on from a run's last checkpoint", of_a_run=True)
     add = command("evaluate", "play a finished run's policy on fresh episodes", of_a_run=True)
-    add("--episodes", type=whole, metavar="N", help="default: as many as the run's certificate")
+    add("--episodes", type=whole, metavar="N", help="default: as many as in the run's own test")
     add("--seed", type=whole, metavar="N", help="default: other episodes each time")
     add = command("export", "certify one network of a finished run, and write it as ONNX", of_a_run=True)
     add("--out", type=Path, required=True, metavar="FILE.onnx")
-    add("--sample", action="store_true", help="a policy that samples its actions (default: a greedy one)")
-    add("--episodes", type=whole, metavar="N", help="default: as many as the run's certificate")
+    add(
+        "--sample",
+        action="store_true",
+        help="a policy that samples its actions (default: a deterministic one)",
+    )
+    add("--episodes", type=whole, metavar="N", help="default: as many as in the run's own test")
     add("--seed", type=whole, metavar="N", help="default: the run's, plus 1")
     add = command("render", "draw one episode of a finished run's policy", of_a_run=True)
     add("--out", type=Path, required=True, metavar="FILE.gif")
@@ -135,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args, extra = top.parse_known_args(argv)
     if extra:
         sub = subparsers[args.command]
-        nearest = difflib.get_close_matches(extra[0], list(sub._option_string_actions), n=1)
+        nearest = difflib.get_close_matches(extra[0], sub.flags, n=1)
         sub.error(f"unknown argument {extra[0]!r}" + "".join(f"; did you mean {flag}?" for flag in nearest))
     try:
         from safe_acrobot.scripts import commands

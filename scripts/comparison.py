@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.agents.storage import check_version, read_json, reading
-from safe_acrobot.scripts.folder import MARK, RunFolder
+from safe_acrobot.scripts.runs.folder import MARK, RunFolder
 
 SWEEP_MARK = "sweep.json"
 RESAMPLES = 10_000
@@ -20,10 +20,8 @@ RESAMPLES = 10_000
 
 def interval(values: Sequence[float], others: Sequence[float] | None = None) -> tuple[float, float, float]:
     """The mean, or the difference of means, and its 95% percentile-bootstrap interval; NaN for one seed."""
-    rng, samples = (
-        np.random.default_rng(0),
-        [np.array(values)] + ([] if others is None else [-np.array(others)]),
-    )
+    rng = np.random.default_rng(0)
+    samples = [np.array(values)] + ([] if others is None else [-np.array(others)])
     mean = sum(float(sample.mean()) for sample in samples)
     if min(map(len, samples)) < 2:
         return mean, np.nan, np.nan
@@ -44,7 +42,7 @@ class Setting:
 
     @property
     def method(self) -> str:
-        """The label less the env, which is the same for this setting on every task."""
+        """The label without the env, which is the same for this setting on every task."""
         env = re.escape(f"env={self.task}")
         return re.sub(rf"\b{env}, |(, )?\b{env}$", "", self.label).rstrip(": ") or "base"
 
@@ -78,14 +76,15 @@ def ranked(settings: list[Setting]) -> Ranking:
 
 
 def compared(pairs: Ranking) -> list[dict[str, Any]]:
-    """The rows, each with its return less that of the first setting on the same task."""
+    """The rows, each with its return minus that of the first setting on the same task."""
     firsts: dict[str, Setting] = {}
     rows = []
     for setting, row in pairs:
-        first, own = firsts.setdefault(setting.task, setting), setting.returns()
-        if first is not setting and own and (others := first.returns()):
+        first = firsts.setdefault(setting.task, setting)
+        returns = setting.returns()
+        if first is not setting and returns and (others := first.returns()):
             names = "vs_first", "vs_first_low", "vs_first_high"
-            row = row | dict(zip(names, interval(own, others), strict=True))
+            row = row | dict(zip(names, interval(returns, others), strict=True))
         rows.append(row)
     return rows
 
@@ -97,7 +96,8 @@ def label_of(values: dict[str, Any]) -> str:
 
 
 def sweep_settings(path: Path) -> list[Setting]:
-    plan, settings = read_json(path / SWEEP_MARK), dict[str, Setting]()
+    plan = read_json(path / SWEEP_MARK)
+    settings = dict[str, Setting]()
     check_version(plan.get("format"), path)
     with reading(path / SWEEP_MARK):
         for name, label in plan["runs"].items():
@@ -110,7 +110,8 @@ def sweep_settings(path: Path) -> list[Setting]:
 
 def gather(paths: Sequence[Path]) -> list[Setting]:
     """From sweeps, runs, and folders of runs. Runs that differ only in their seed are one setting."""
-    settings, runs = list[Setting](), list[RunFolder]()
+    settings = list[Setting]()
+    runs = list[RunFolder]()
     for path in dict.fromkeys(paths):
         if (path / SWEEP_MARK).exists():
             found = sweep_settings(path)
@@ -129,8 +130,8 @@ def gather(paths: Sequence[Path]) -> list[Setting]:
         if any(v.get(name, values[0][name]) != values[0][name] for v in values)
     ]
     loose: dict[str, Setting] = {}
-    for run, own in zip(runs, values, strict=True):
-        label = label_of({name: own[name] for name in varied if name in own}) or run.config.algo
+    for run, run_values in zip(runs, values, strict=True):
+        label = label_of({name: run_values[name] for name in varied if name in run_values}) or run.config.algo
         setting = loose.setdefault(label, Setting(label))
         setting.runs.append(run)
         setting.planned += 1
@@ -140,13 +141,9 @@ def gather(paths: Sequence[Path]) -> list[Setting]:
 def _cells(rows: list[dict[str, Any]], digits: int) -> list[list[str]]:
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return (
-                ""
-                if np.isnan(value)
-                else f"{value:.0f}"
-                if 10**digits <= abs(value) < 1e15
-                else f"{value:.{digits}g}"
-            )
+            if np.isnan(value):
+                return ""
+            return f"{value:.0f}" if 10**digits <= abs(value) < 1e15 else f"{value:.{digits}g}"
         return "" if value is None else str(value)
 
     columns = list(dict.fromkeys(name for row in rows for name in row))

@@ -50,7 +50,9 @@ class Curves:
 def titles(report: dict[str, Any]) -> dict[str, str]:
     """What the curve of each cost shows, going by a run's report."""
     stated = {
-        name: own["limit"] for name, own in report.get("limits", {}).items() if own["target"] is not None
+        name: result["limit"]
+        for name, result in report.get("limits", {}).items()
+        if result["target"] is not None
     }
     limits = {name: Limit(**table) for name, table in stated.items()}
     return {name: f"{name}: {quantity(limit)}" for name, limit in limits.items() if not limit.is_plain}
@@ -86,10 +88,12 @@ def save(figure: Figure, path: Path, dpi: int = 150) -> None:
 
 def _panel(axes: Any, groups: list[Curves], column: str, labels: list[str]) -> dict[str | None, Any]:
     """Returns the lines by label, and a limit's under None. A label's place in `labels` gives its style."""
-    lines, name = dict[str | None, Any](), column.removeprefix("cost/")
+    lines = dict[str | None, Any]()
+    name = column.removeprefix("cost/")
     for group in groups:
         if any(column in seed for seed in group.seeds):
-            index, (steps, mean, deviation) = labels.index(group.label), group.band(column)
+            index = labels.index(group.label)
+            (steps, mean, deviation) = group.band(column)
             gap = max(1, len(steps) // 8)
             marks = index * gap // len(labels), gap
             (lines[group.label],) = axes.plot(steps, mean, markevery=marks, linewidth=1.3, **style(index))
@@ -118,7 +122,9 @@ def _caption(label: str | None, groups: list[Curves]) -> str:
     if label is None:
         return "limit"
     counts = sorted({len(group.seeds) for group in groups if group.label == label})
-    return textwrap.fill(label + f" ({' or '.join(map(str, counts))} seeds)" * (counts[-1] > 1), 60)
+    if counts[-1] > 1:
+        label += f" ({' or '.join(map(str, counts))} seeds)"
+    return textwrap.fill(label, 60)
 
 
 def _add_legend(figure: Figure, key: list[tuple[Any, str]]) -> None:
@@ -130,7 +136,9 @@ def _add_legend(figure: Figure, key: list[tuple[Any, str]]) -> None:
         legend = figure.legend(*zip(*key, strict=True), loc=below, ncols=columns, frameon=False)
         with _any_script():
             box = legend.get_window_extent()
-        wide, high = box.width / figure.dpi + 0.4, box.height / figure.dpi + 0.1  # inches, with margins
+        # Inches, with margins
+        wide = box.width / figure.dpi + 0.4
+        high = box.height / figure.dpi + 0.1
         if wide <= width:
             break
     figure.set_size_inches(max(width, wide), height + high)
@@ -139,16 +147,18 @@ def _add_legend(figure: Figure, key: list[tuple[Any, str]]) -> None:
 def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
     """Each task has its own panels. Bands are two standard deviations over seeds."""
     tasks = {task: [g for g in groups if g.task == task] for task in sorted({g.task for g in groups})}
-    labels, columns = list(dict.fromkeys(g.label for g in groups)), list(map(_columns, tasks.values()))
-    across, downs = min(3, max(map(len, columns))), [-(-len(own) // 3) for own in columns]
+    labels = list(dict.fromkeys(g.label for g in groups))
+    columns = list(map(_columns, tasks.values()))
+    across = min(3, max(map(len, columns)))
+    downs = [-(-len(names) // 3) for names in columns]
     with matplotlib.rc_context(PLAIN_TEXT):
         figure = Figure((4 * across, 3.2 * sum(downs)), layout="constrained")
         parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=downs)[:, 0]
         lines: dict[str | None, Any] = {}
-        for part, task, own, down in zip(parts, tasks, columns, downs, strict=True):
+        for part, task, names, down in zip(parts, tasks, columns, downs, strict=True):
             if len(tasks) > 1:
                 part.suptitle(task, fontweight="bold")
-            for place, column in enumerate(own, 1):
+            for place, column in enumerate(names, 1):
                 lines |= _panel(part.add_subplot(down, across, place), tasks[task], column, labels)
         if key := [(lines[label], _caption(label, groups)) for label in [*labels, None] if label in lines]:
             _add_legend(figure, key)
@@ -157,7 +167,9 @@ def draw(groups: list[Curves], path: Path, dpi: int = 150) -> None:
 
 def draw_settings(settings: list[Setting], path: Path) -> str | None:
     """Draws the first methods and tasks that fit, and says so. None if no run has finished a round."""
-    methods, tasks, groups = set[str](), set[str](), list[Curves]()
+    methods = set[str]()
+    tasks = set[str]()
+    groups = list[Curves]()
     for setting in settings:
         fits = max(len(methods | {setting.method}), len(tasks | {setting.task})) <= MAX_SHOWN
         if fits and (seeds := list(filter(None, (run.progress() for run in setting.runs)))):
@@ -168,11 +180,9 @@ def draw_settings(settings: list[Setting], path: Path) -> str | None:
     if not groups:
         return None
     draw(sorted(groups, key=lambda group: group.label), path)  # so that styles do not follow the ranking
-    return (
-        f"Wrote {path}"
-        + f", with {len(groups)} of the {len(settings)} settings" * (len(groups) < len(settings))
-        + "."
-    )
+    if len(groups) < len(settings):
+        return f"Wrote {path}, with {len(groups)} of the {len(settings)} settings."
+    return f"Wrote {path}."
 
 
 def draw_convergence(history: np.ndarray, epsilon: float | None, path: Path) -> None:

@@ -6,7 +6,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 
 from safe_acrobot.agents import OutputPolicy
-from safe_acrobot.agents.output_policy.blueprint import Blueprint
+from safe_acrobot.agents.snapshots.spec import PolicySpec
 
 SEEN = spaces.Box(0, 1, (1,))
 
@@ -17,11 +17,15 @@ class Arms(gym.vector.VectorEnv):
     metadata = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
 
     def __init__(self, draw, count, envs=8):
-        self.draw, self.num_envs, self.played = draw, envs, 0
-        self.single_observation_space, self.single_action_space = SEEN, spaces.Discrete(count)
+        self.draw = draw
+        self.num_envs = envs
+        self.played = 0
+        self.single_observation_space = SEEN
+        self.single_action_space = spaces.Discrete(count)
         self.observation_space = batch_space(SEEN, envs)
         self.action_space = batch_space(self.single_action_space, envs)
-        self.seen, self.all = np.ones((envs, 1), np.float32), np.ones(envs, bool)
+        self.seen = np.ones((envs, 1), np.float32)
+        self.all = np.ones(envs, bool)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed[0] if isinstance(seed, list) else seed)
@@ -50,4 +54,4 @@ def arms(weights, **fields):
         | {name: values[arm] for name, values in fields.items()}
         for arm, row in enumerate(np.eye(len(weights)))
     ]
-    return OutputPolicy(Blueprint(SEEN, spaces.Discrete(len(weights))), members, weights)
+    return OutputPolicy(PolicySpec(SEEN, spaces.Discrete(len(weights))), members, weights)

@@ -12,7 +12,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import certify, evaluate, exact
-from safe_acrobot.scripts.config import RunConfig
+from safe_acrobot.scripts.runs.config import RunConfig
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

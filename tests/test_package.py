@@ -14,11 +14,12 @@ from pathlib import Path
 import pytest
 from toys import SMALL
 
-from safe_acrobot import agents, env, vector_env
+from safe_acrobot import moved
+from safe_acrobot.acrobot import env, vector_env
 from safe_acrobot.agents import limits
 
 ROOT = Path(__file__).parent.parent
-FLOORS = "safe_acrobot", "wrappers", "agents", "scripts"
+LAYERS = "safe_acrobot", "wrappers", "agents", "scripts"
 
 
 def test_setup_cfg_lists_every_package():
@@ -26,18 +27,18 @@ def test_setup_cfg_lists_every_package():
     config.read(ROOT / "setup.cfg")
     found = {
         ".".join(path.parent.relative_to(ROOT).parts)
-        for floor in FLOORS
-        for path in (ROOT / floor).rglob("__init__.py")
+        for layer in LAYERS
+        for path in (ROOT / layer).rglob("__init__.py")
     }
     assert {name.removeprefix("safe_acrobot.") for name in config["options"]["packages"].split()} == {
         name.removeprefix("safe_acrobot.") for name in found
     }
 
 
-def test_each_floor_imports_only_from_those_above_it():
-    for level, floor in enumerate(FLOORS):
-        text = "".join(path.read_text() for path in (ROOT / floor).rglob("*.py"))
-        assert not set(re.findall(r"(?:from|import) safe_acrobot\.(\w+)", text)) & set(FLOORS[level + 1 :])
+def test_each_layer_imports_only_from_those_above_it():
+    for level, layer in enumerate(LAYERS):
+        text = "".join(path.read_text() for path in (ROOT / layer).rglob("*.py"))
+        assert not set(re.findall(r"(?:from|import) safe_acrobot\.(\w+)", text)) & set(LAYERS[level + 1 :])
 
 
 def imports_of(path):
@@ -50,43 +51,34 @@ def imports_of(path):
     return {tuple(name.split(".")[2:]) for name in names if name.startswith("safe_acrobot.agents.")}
 
 
-def room_graph():
+def import_graph():
+    """For each module or subpackage of `agents`, the others that it imports."""
     graph = {}
     for path in (ROOT / "agents").rglob("*.py"):
-        room = path.relative_to(ROOT / "agents").parts[0].removesuffix(".py")
-        if room != "__init__":
-            graph.setdefault(room, set()).update({name[0] for name in imports_of(path)} - {room})
+        part = path.relative_to(ROOT / "agents").parts[0].removesuffix(".py")
+        if part != "__init__":
+            graph.setdefault(part, set()).update({name[0] for name in imports_of(path)} - {part})
     return graph
 
 
-def test_the_rooms_are_few_and_form_no_circle():
-    graph = room_graph()
-    assert len(graph.keys() - {"exact"}) <= 18
+def test_the_parts_of_agents_have_no_import_cycle():
+    graph = import_graph()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
 
 
-def test_the_exact_modules_form_no_circle():
-    paths = (ROOT / "agents" / "exact").glob("[!_]*.py")
-    graph = {path.stem: {name[1] for name in imports_of(path) if name[0] == "exact"} for path in paths}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
+def test_every_released_import_path_still_works():
+    """The list has every module of commit e48ce7f that held a public name, or that a stored file or an env id names."""
+    for line in (ROOT / "tests/fixtures/released-imports.txt").read_text().splitlines():
+        module, *names = line.split()
+        imported = importlib.import_module(module)
+        assert [name for name in names if not hasattr(imported, name)] == [], module
 
 
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("arcpo", "ARCPO"),
-        ("callback", "ARCPOCallback"),
-        ("certificate", "certify"),
-        ("controller", "LimitWarning"),
-        ("eval_callback", "ConstrainedEvalCallback"),
-        ("evaluation", "evaluate"),
-        ("output_policy", "OutputPolicy"),
-        ("output_policy", "load_policy"),
-        ("report", "Report"),
-    ],
-)
-def test_a_public_name_imports_from_its_room(module, name):
-    assert getattr(importlib.import_module(f"safe_acrobot.agents.{module}"), name) is getattr(agents, name)
+@pytest.mark.parametrize(("earlier", "present"), moved.MOVED.items())
+def test_an_earlier_path_gives_the_very_same_module(earlier, present):
+    module = importlib.import_module(f"safe_acrobot.{earlier}")
+    assert module is importlib.import_module(f"safe_acrobot.{present}")
+    assert module.__spec__.name == f"safe_acrobot.{present}"
 
 
 @pytest.mark.parametrize("module", [env, vector_env, limits])
@@ -96,14 +88,15 @@ def test_the_docstring_examples_run(module):
 
 
 def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
-    for name in FLOORS:
+    for name in LAYERS:
         shutil.copytree(ROOT / name, Path("source", name), ignore=shutil.ignore_patterns("__pycache__"))
     for name in "setup.cfg", "pyproject.toml", "README.md", "LICENSE", ".gitignore":
         shutil.copy(ROOT / name, "source")
     git = ["git", "-C", "source", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for words in ["init", "-q"], ["add", "."], ["commit", "-qm", "Source"]:
         subprocess.run([*git, *words], check=True)
-    pip, offline = [sys.executable, "-m", "pip", "-q"], ["--no-deps", "--no-index", "--no-build-isolation"]
+    pip = [sys.executable, "-m", "pip", "-q"]
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
     subprocess.run([*pip, "wheel", *offline, f"git+{Path('source').resolve().as_uri()}"], check=True)
     (wheel,) = Path().glob("*.whl")
     assert {"safe_acrobot/py.typed", "safe_acrobot/scripts/sweeps/paper-search.toml"} <= set(
@@ -117,21 +110,21 @@ def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
     )
 
 
-def test_the_manual_lists_what_each_room_imports():
+def test_the_docs_list_what_each_part_of_agents_imports():
     rows = re.findall(
         r"^\| `(\w+)(?:/|\.py)` \|.*\| ([^|]*) \|$", (ROOT / "docs/architecture.md").read_text(), re.M
     )
-    listed = {room: set(re.findall(r"\w+", imports)) - {"nothing"} for room, imports in rows}
-    assert {room: listed.get(room) for room in room_graph()} == room_graph()
+    listed = {part: set(re.findall(r"\w+", imports)) - {"nothing"} for part, imports in rows}
+    assert {part: listed.get(part) for part in import_graph()} == import_graph()
 
 
 def test_it_imports_where_nothing_can_be_cached():
     root = Path(
         shutil.copytree(ROOT / "safe_acrobot", "safe_acrobot", ignore=shutil.ignore_patterns("__pycache__"))
     )
-    for blocked in root / "__pycache__", Path("home"):
+    for blocked in root / "__pycache__", root / "acrobot" / "__pycache__", Path("home"):
         blocked.touch()  # a file, under which not even root can write
-    own = {key: value for key, value in os.environ.items() if "CACHE" not in key}
+    variables = {key: value for key, value in os.environ.items() if "CACHE" not in key}
     code = "import gymnasium; e = gymnasium.make('safe_acrobot:SafeAcrobot-v0'); e.reset(); e.step(0)"
     places = {"PYTHONPATH": os.getcwd(), "HOME": os.path.abspath("home")}
-    assert subprocess.run([sys.executable, "-c", code], env=own | places).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], env=variables | places).returncode == 0

@@ -27,17 +27,17 @@ class Budget(gym.Env):
     Within limits (3, 4) the optimum is 5, and with one state only a random policy reaches it.
     """
 
-    observation_space, action_space = spaces.Box(0, 1, (1,)), spaces.Discrete(3)
+    observation_space = spaces.Box(0, 1, (1,))
+    action_space = spaces.Discrete(3)
 
     def __init__(self, reward=1.0, cost=1.0, form=np.array, length=10, names=None, fail_after=None):
-        self.reward, self.cost, self.form, self.length, self.fail_after = (
-            reward,
-            cost,
-            form,
-            length,
-            fail_after,
-        )
-        self.cost_limits, self.total = [3 * cost, 4 * cost], 0
+        self.reward = reward
+        self.cost = cost
+        self.form = form
+        self.length = length
+        self.fail_after = fail_after
+        self.cost_limits = [3 * cost, 4 * cost]
+        self.total = 0
         if names:
             self.cost_names = names
 
@@ -53,7 +53,8 @@ class Budget(gym.Env):
         return float(action == 1), float(action == 2)
 
     def step(self, action):
-        self.time, self.total = self.time + 1, self.total + 1
+        self.time = self.time + 1
+        self.total = self.total + 1
         first, second = self.shares(action)
         cost = np.nan if self.fail_after and self.total > self.fail_after else self.cost
         info = {"cost": self.form([cost * first, cost * second])}
@@ -77,7 +78,8 @@ class Spaces(Budget):
 
     def __init__(self, observation_space, action_space):
         super().__init__()
-        self.observation_space, self.action_space = observation_space, action_space
+        self.observation_space = observation_space
+        self.action_space = action_space
 
     def observe(self):
         return self.observation_space.sample()
@@ -119,10 +121,13 @@ gym.register("Dial-v0", Dial, disable_env_checker=True)
 class Scripted(gym.Env):
     """Each step earns 1 and costs `cost(env, action)`. The observation is `offset` plus the time."""
 
-    observation_space, action_space = spaces.Box(-1e4, 1e4, (1,)), spaces.Discrete(2)
+    observation_space = spaces.Box(-1e4, 1e4, (1,))
+    action_space = spaces.Discrete(2)
 
     def __init__(self, cost=lambda env, action: 1.0, length=10, offset=0, actions=None):
-        self.cost, self.length, self.offset = cost, length, offset
+        self.cost = cost
+        self.length = length
+        self.offset = offset
         self.action_space = actions or self.action_space
 
     def reset(self, *, seed=None, options=None):

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING
 
 from safe_acrobot.lazy import lazy_names
+from safe_acrobot.wrappers.add_cost import AddCost, CostToInfo
 from safe_acrobot.wrappers.costs import CostError
 from safe_acrobot.wrappers.lagrangian import LagrangianReward, VectorLagrangianReward
-from safe_acrobot.wrappers.sources import AddCost, CostToInfo
-from safe_acrobot.wrappers.vector_sources import VectorAddCost
+from safe_acrobot.wrappers.vector_add_cost import VectorAddCost
 
 if TYPE_CHECKING:
     from safe_acrobot.wrappers.adapter import VecEnvAdapter

@@ -1,34 +1,36 @@
 """Any Gymnasium vector env as an SB3 VecEnv."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from safe_acrobot.wrappers import lossless
+from safe_acrobot.wrappers import gymnasium_vector
 from safe_acrobot.wrappers.costs import RESET_STEP, info_of
 from safe_acrobot.wrappers.lagrangian import autoreset_mode
-from safe_acrobot.wrappers.lookup import env_attribute, layers
+from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 
 FINAL_KEYS = ("final_obs", "_final_obs", "final_info", "_final_info")
+AnyEnv = gym.Env | VectorEnv | VecEnv
+Observations: TypeAlias = Any  # a batch: an array, or for a Dict space a dict of arrays
 
 
 class BatchStep(NamedTuple):
     """One step of every env, with those that ended already reset."""
 
-    observations: Any
+    observations: Observations
     rewards: np.ndarray
     terminated: np.ndarray
-    ended: np.ndarray
+    dones: np.ndarray
     infos: dict[str, Any]
     stepped: np.ndarray  # false where the env spent this step on a reset
-    final_observations: Any  # None unless an episode ended; read it with `row`
+    final_observations: Observations  # None unless an episode ended; read it with `row`
 
 
-def row(observations: Any, env: int | np.ndarray | slice) -> Any:
+def row(observations: Observations, env: int | np.ndarray | slice) -> Observations:
     """Part of a batch of observations, by an index, an array of indices or a slice."""
     if isinstance(observations, dict):
         return {key: value[env] for key, value in observations.items()}
@@ -37,7 +39,7 @@ def row(observations: Any, env: int | np.ndarray | slice) -> Any:
     return observations[env]
 
 
-def _copied(observations: Any) -> Any:
+def _copied(observations: Observations) -> Observations:
     if isinstance(observations, dict):
         return {key: value.copy() for key, value in observations.items()}
     return observations.copy()
@@ -49,16 +51,21 @@ class VecEnvAdapter(VecEnv):
     SB3 resets an env in the step that ends its episode. An env in `NEXT_STEP` mode that cannot reset part
     of its batch spends one idle step on each later reset instead. That step's `info` has "reset_step", and a
     warning says so.
+
+    :param env: The vector env.
     """
 
     def __init__(self, env: VectorEnv) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(f"VecEnvAdapter takes a gymnasium.vector.VectorEnv, not {type(env).__name__}")
-        self.env, self._batcher = env, lossless.batcher_of(env)
+        self.env = env
+        self._base_env = gymnasium_vector.base_vector_env(env)
         self._mode = autoreset_mode(env)
         self.partial_reset = self._mode == AutoresetMode.DISABLED or (
             (isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv) or env.metadata.get("partial_reset"))
-            and not any(isinstance(layer, gym.wrappers.vector.NormalizeObservation) for layer in layers(env))
+            and not any(
+                isinstance(layer, gym.wrappers.vector.NormalizeObservation) for layer in wrapper_stack(env)
+            )
         )
         self._all = self._stepping = np.ones(env.num_envs, bool)
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
@@ -77,40 +84,51 @@ class VecEnvAdapter(VecEnv):
         return _copied(observations)
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
-        """`step` without a Python loop over envs: the infos stay batched."""
-        observations, rewards, terminated, truncated, infos = lossless.step(self.env, self._batcher, actions)
-        observations, ended, final = _copied(observations), terminated | truncated, None
-        stepped, self._stepping = self._stepping, self._all
-        if b"\1" in ended.tobytes():  # several times quicker than any()
+        """`step` without a Python loop over envs: the infos stay batched.
+
+        :param actions: One for each env.
+        """
+        observations, rewards, terminated, truncated, infos = gymnasium_vector.step(
+            self.env, self._base_env, actions
+        )
+        observations = _copied(observations)
+        dones = terminated | truncated
+        final = None
+        stepped = self._stepping
+        self._stepping = self._all
+        if b"\1" in dones.tobytes():  # several times quicker than any()
             final = observations
             if self._mode == AutoresetMode.SAME_STEP:
                 final = infos["final_obs"]
             elif self.partial_reset:
-                observations = _copied(lossless.reset_some(self.env, ended))
-            elif ended.all():
+                observations = _copied(gymnasium_vector.reset_some(self.env, dones))
+            elif dones.all():
                 observations = _copied(self.env.reset()[0])
             else:
-                self._stepping = ~ended
+                self._stepping = ~dones
                 warnings.warn(
                     f"{type(self.env).__name__} cannot reset part of its batch, so envs spend a step on "
                     "each reset, which is left out of their episodes. "
                     'Avoid it with gym.make_vec(..., vectorization_mode="sync") or SAME_STEP autoreset.',
                     stacklevel=1,
                 )
-        return BatchStep(observations, rewards, terminated, ended, infos, stepped, final)
+        return BatchStep(observations, rewards, terminated, dones, infos, stepped, final)
 
     def infos_of(self, step: BatchStep) -> list[dict[str, Any]]:
-        """A step's infos as SB3 wants them."""
+        """A step's infos as SB3 wants them.
+
+        :param step: What `step_batch` returned.
+        """
         batched = {key: value for key, value in step.infos.items() if key not in FINAL_KEYS}
         infos = [info_of(batched, env) for env in range(self.num_envs)]
-        for env in np.flatnonzero(step.ended).tolist():
+        for env in np.flatnonzero(step.dones).tolist():
             if "final_info" in step.infos:
                 infos[env].update(info_of(step.infos["final_info"], env))
             infos[env]["terminal_observation"] = row(step.final_observations, env)
         for env in np.flatnonzero(~step.stepped).tolist():
             infos[env][RESET_STEP] = True
         for env, info in enumerate(infos):
-            info["TimeLimit.truncated"] = bool(step.ended[env] and not step.terminated[env])
+            info["TimeLimit.truncated"] = bool(step.dones[env] and not step.terminated[env])
         return infos
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -118,7 +136,7 @@ class VecEnvAdapter(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         step = self.step_batch(self._actions)
-        return step.observations, step.rewards.astype(np.float32), step.ended, self.infos_of(step)
+        return step.observations, step.rewards.astype(np.float32), step.dones, self.infos_of(step)
 
     def close(self) -> None:
         self.env.close()
@@ -126,15 +144,15 @@ class VecEnvAdapter(VecEnv):
     def get_images(self) -> Any:
         return self.env.render()
 
-    def _own(self, name: str) -> Any:
+    def _owner(self, name: str) -> Any:
         """The layer of the vector env that has `name`, or None if only its sub-envs may."""
-        return next((layer for layer in layers(self.env) if hasattr(layer, name)), None)
+        return next((layer for layer in wrapper_stack(self.env) if hasattr(layer, name)), None)
 
     def has_attr(self, attr_name: str) -> bool:
-        return self._own(attr_name) is not None or env_attribute(self.env, attr_name) is not None
+        return self._owner(attr_name) is not None or env_attribute(self.env, attr_name) is not None
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        if (owner := self._own(attr_name)) is not None:
+        if (owner := self._owner(attr_name)) is not None:
             return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
         return self.env_method("get_wrapper_attr", attr_name, indices=indices)
 
@@ -143,7 +161,8 @@ class VecEnvAdapter(VecEnv):
             raise ValueError(f"{name} of a {type(self.env).__name__} applies to all of its envs at once")
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        base, owner = self.env.unwrapped, self._own(attr_name)
+        base = self.env.unwrapped
+        owner = self._owner(attr_name)
         if owner is None and isinstance(base, SyncVectorEnv | AsyncVectorEnv):
             self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
         else:
@@ -153,8 +172,9 @@ class VecEnvAdapter(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        base, chosen = self.env.unwrapped, list(self._get_indices(indices))
-        if (owner := self._own(method_name)) is not None:
+        base = self.env.unwrapped
+        chosen = list(self._get_indices(indices))
+        if (owner := self._owner(method_name)) is not None:
             self._whole_batch(indices, method_name)
             return [getattr(owner, method_name)(*args, **kwargs)] * self.num_envs
         if isinstance(base, SyncVectorEnv):
@@ -171,6 +191,7 @@ class VecEnvAdapter(VecEnv):
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         subenvs = getattr(self.env.unwrapped, "envs", None)
         return [
-            subenvs is not None and any(isinstance(layer, wrapper_class) for layer in layers(subenvs[env]))
+            subenvs is not None
+            and any(isinstance(layer, wrapper_class) for layer in wrapper_stack(subenvs[env]))
             for env in self._get_indices(indices)
         ]

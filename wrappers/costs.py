@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_acrobot.wrappers.gymnasium_vector import base_vector_env
 from safe_acrobot.wrappers.lookup import env_attribute
-from safe_acrobot.wrappers.lossless import batcher_of
 
 CostKey = str | Sequence[str]
 PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
@@ -73,7 +73,7 @@ class CostReader:
         self._fields: dict[str, list[Any] | None] = {}
         self._order: np.ndarray | None = None
         self._plain = False
-        self.types_may_change = False  # between batches, since `lossless` built them
+        self.types_may_change = False  # between batches, since `gymnasium_vector.step` built them
         self._kinds: dict[tuple[str, ...], str] = {}
 
     @classmethod
@@ -187,9 +187,9 @@ class CostReader:
     def read_batch(self, infos: Mapping[str, Any], stepped: np.ndarray) -> np.ndarray:
         """The costs in a Gymnasium vector env's infos, shape (N, K); 0 where `stepped` is false."""
         if "final_info" in infos:
-            ended = infos["_final_info"]
-            last = self._read_rows(infos["final_info"], stepped & ended)
-            others = self._read_rows(infos, stepped & ~ended)
+            dones = infos["_final_info"]
+            last = self._read_rows(infos["final_info"], stepped & dones)
+            others = self._read_rows(infos, stepped & ~dones)
             return others if not last.size else last if not others.size else last + others
         return self._read_rows(infos, stepped)
 
@@ -233,7 +233,7 @@ class CostReader:
         """Limits or multipliers in the order of the costs. A dict names costs that have no names."""
         array = as_numbers(values, what)
         if len(array) != len(self.names):
-            count = f"{len(array)} value{'s' * (len(array) != 1)}"
+            count = f"{len(array)} value{'' if len(array) == 1 else 's'}"
             raise CostError(f"{what} has {count} but {self.label} has {self._described()}")
         if not isinstance(values, Mapping) and not self._keep_order:
             return array
@@ -275,5 +275,5 @@ def cost_reader(
     reader = CostReader(
         key, env_attribute(env, "cost_names"), limit_names, recorded, keep_order and bool(recorded)
     )
-    reader.types_may_change = batcher_of(env) is not None
+    reader.types_may_change = base_vector_env(env) is not None
     return reader

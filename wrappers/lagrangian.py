@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from safe_acrobot.wrappers import lossless
+from safe_acrobot.wrappers import gymnasium_vector
 from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, as_numbers, cost_reader
 from safe_acrobot.wrappers.lookup import env_attribute
 
@@ -29,13 +29,19 @@ class Penalty:
             self.set_multipliers(multipliers)
 
     def use_reader(self, reader: CostReader) -> None:
-        """Read costs as the callback does, in the order of its multipliers. They are 0 until it sets them."""
+        """Read costs as the callback does, in the order of its multipliers. They are 0 until it sets them.
+
+        :param reader: The callback's.
+        """
         self.reader = reader
         self._given = None
         self._arranged = None
 
     def set_multipliers(self, multipliers: PerCost) -> None:
-        """Use these from the next step on: one for each cost, in order or by name, none negative."""
+        """Use these from the next step on.
+
+        :param multipliers: One for each cost, in order or by name. None may be negative.
+        """
         values = as_numbers(multipliers, "multipliers")
         if not (np.isfinite(values) & (values >= 0)).all():
             raise ValueError(f"multipliers must be finite and not negative, found {values.tolist()}")
@@ -60,7 +66,14 @@ class Penalty:
 
 
 class LagrangianReward(Penalty, gym.Wrapper, gym.utils.RecordConstructorArgs):
-    """Returns `reward - multipliers @ cost`; `info["unshaped_reward"]` keeps the env's own reward."""
+    """Returns `reward - multipliers @ cost`. `info["unshaped_reward"]` keeps the env's own reward.
+
+    `ARCPOCallback` needs no such wrapper, but sets the multipliers of one that it finds.
+
+    :param env: An env with costs in `info`.
+    :param multipliers: One for each cost, in order or by name. They are 0 until set.
+    :param cost_key: The key of `info` that holds the costs, or several keys.
+    """
 
     def __init__(self, env: gym.Env, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
         gym.Wrapper.__init__(self, env)
@@ -75,14 +88,19 @@ class LagrangianReward(Penalty, gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 
 class VectorLagrangianReward(Penalty, VectorWrapper):
-    """`LagrangianReward` for a Gymnasium vector env, in any autoreset mode."""
+    """`LagrangianReward` for a Gymnasium vector env, in any autoreset mode.
+
+    :param env: A vector env with costs in its infos.
+    :param multipliers: One for each cost, in order or by name. They are 0 until set.
+    :param cost_key: The key of `info` that holds the costs, or several keys.
+    """
 
     def __init__(
         self, env: VectorEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost"
     ) -> None:
         VectorWrapper.__init__(self, env)
         self._start(env, multipliers, cost_key)
-        self._batcher = lossless.batcher_of(env)
+        self._base_env = gymnasium_vector.base_vector_env(env)
         self._next_step = autoreset_mode(env) == AutoresetMode.NEXT_STEP
         self._stepping = np.ones(env.num_envs, bool)
 
@@ -91,15 +109,17 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
         return self.env.reset(seed=seed, options=options)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = lossless.step(self.env, self._batcher, actions)
+        observations, rewards, terminated, truncated, infos = gymnasium_vector.step(
+            self.env, self._base_env, actions
+        )
         shaped = rewards - self._penalty(self.reader.read_batch(infos, self._stepping))
-        own = {
+        unshaped = {
             "unshaped_reward": np.array(rewards, dtype=float),
             "_unshaped_reward": np.ones(self.num_envs, bool),
         }
         if self._next_step:
             self._stepping = ~(terminated | truncated)
-        return observations, shaped, terminated, truncated, {**own, **infos}
+        return observations, shaped, terminated, truncated, {**unshaped, **infos}
 
 
 def autoreset_mode(env: VectorEnv) -> AutoresetMode:

@@ -11,25 +11,25 @@ def _is_env(value: Any) -> bool:
     return isinstance(value, gym.Env | gym.vector.VectorEnv) or hasattr(type(value), "step_wait")
 
 
-def layers(env: Any) -> Iterator[Any]:
+def wrapper_stack(env: Any) -> Iterator[Any]:
     """`env` and all that it wraps in this process, outermost first."""
     seen = set()
     while env is not None and id(env) not in seen:
         yield env
         seen.add(id(env))
-        own = getattr(env, "__dict__", {})
-        env = next(filter(_is_env, (own.get("venv"), own.get("env"))), None)
+        attributes = getattr(env, "__dict__", {})
+        env = next(filter(_is_env, (attributes.get("venv"), attributes.get("env"))), None)
 
 
-def _own_attribute(layer: Any, name: str) -> bool:
+def _has_attribute_itself(layer: Any, name: str) -> bool:
     return name in getattr(layer, "__dict__", ()) or hasattr(type(layer), name)
 
 
 def has_env_attribute(env: Any, name: str) -> bool:
     """Whether `env_attribute` would find it, without fetching it from another process."""
     layer: Any = None
-    for layer in layers(env):
-        if _own_attribute(layer, name):
+    for layer in wrapper_stack(env):
+        if _has_attribute_itself(layer, name):
             return True
     if isinstance(layer, gym.vector.SyncVectorEnv):
         return has_env_attribute(layer.envs[0], name)
@@ -43,7 +43,7 @@ def has_env_attribute(env: Any, name: str) -> bool:
 
 def get_in_each_env(env: Any, name: str) -> list[Any]:
     """An attribute of each single env, wherever it is among that env's wrappers. Empty if they have none."""
-    stack = list(layers(env))
+    stack = list(wrapper_stack(env))
     if not stack:
         return []
     if isinstance(stack[-1], gym.Env):
@@ -57,7 +57,7 @@ def get_in_each_env(env: Any, name: str) -> list[Any]:
 
 def set_in_each_env(env: Any, name: str, values: list[Any]) -> None:
     """The reverse of `get_in_each_env`."""
-    stack = list(layers(env))
+    stack = list(wrapper_stack(env))
     if isinstance(stack[-1], gym.Env):
         next(layer for layer in stack if isinstance(layer, gym.Env)).set_wrapper_attr(name, values[0])
     elif isinstance(stack[-1], gym.vector.VectorEnv):
@@ -70,8 +70,8 @@ def set_in_each_env(env: Any, name: str, values: list[Any]) -> None:
 def env_attribute(env: Any, name: str) -> Any:
     """An attribute of a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv; None if it has none."""
     layer: Any = None
-    for layer in layers(env):
-        if _own_attribute(layer, name):
+    for layer in wrapper_stack(env):
+        if _has_attribute_itself(layer, name):
             return getattr(layer, name)
     if isinstance(layer, gym.vector.SyncVectorEnv):
         return env_attribute(layer.envs[0], name)

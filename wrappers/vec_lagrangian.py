@@ -12,6 +12,10 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
     """`LagrangianReward` for an SB3 VecEnv. It belongs inside `VecNormalize`.
 
     `last_rewards` (N,) and `last_costs` (N, K) are those of the latest step, before shaping.
+
+    :param venv: A VecEnv with costs in its infos.
+    :param multipliers: One for each cost, in order or by name. They are 0 until set.
+    :param cost_key: The key of `info` that holds the costs, or several keys.
     """
 
     def __init__(self, venv: VecEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
@@ -24,7 +28,8 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
-        self.last_rewards, self.last_costs = rewards, self.reader.read_each(infos)
+        self.last_rewards = rewards
+        self.last_costs = self.reader.read_each(infos)
         if not self.shaped_twice:
             for info, reward in zip(infos, rewards.tolist(), strict=True):
                 info["unshaped_reward"] = reward

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
-from safe_acrobot.wrappers.lookup import layers
+from safe_acrobot.wrappers.lookup import wrapper_stack
 
 ATTRIBUTE = "global_generator_seed"
 
@@ -33,7 +33,7 @@ class _SeedOnArrival:
 
 def seed_workers(env: Any, rng: np.random.Generator) -> None:
     """Give each worker of a SubprocVecEnv or an AsyncVectorEnv a seed of its own. Other envs have no workers."""
-    base = list(layers(env))[-1]
+    base = list(wrapper_stack(env))[-1]
     if not isinstance(base, SubprocVecEnv | AsyncVectorEnv):
         return
     seeds = [_SeedOnArrival(seed) for seed in rng.integers(2**32, size=base.num_envs).tolist()]

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import gymnasium as gym
 import numpy as np
@@ -18,30 +18,40 @@ from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import policies
-from safe_acrobot.agents.arcpo import horizon, look_ahead
+from safe_acrobot.agents.arcpo import horizon, look_ahead, staggering
 from safe_acrobot.agents.arcpo.learner import Learner, Objective
 from safe_acrobot.agents.arcpo.rollout import Rollout, collect
 from safe_acrobot.agents.arcpo.step_locals import step_locals
-from safe_acrobot.agents.constrained import Constrained, charts
+from safe_acrobot.agents.constrained import ConstrainedMixin, charts
 from safe_acrobot.agents.constrained.constrained import planned_steps
-from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import CostLimits, Limits, limits_for, stored_limits
-from safe_acrobot.agents.settings import ARCPOSettings
-from safe_acrobot.agents.storage import PathLike, load_state, reading, save_state, with_suffix
+from safe_acrobot.agents.settings import ARCPOKeywords, ARCPOSettings, spell_out
+from safe_acrobot.agents.storage import PathLike, load_state, migrations, reading, save_state, with_suffix
 from safe_acrobot.agents.storage.checkpoints import load_normalizer_state, normalizer_state, reseed_env
 from safe_acrobot.agents.storage.describe import describe, rebuild
-from safe_acrobot.wrappers.adapter import VecEnvAdapter
+from safe_acrobot.wrappers.adapter import AnyEnv, VecEnvAdapter
+from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step, first_reset
 from safe_acrobot.wrappers.costs import CostKey, cost_key_for
-from safe_acrobot.wrappers.stepper import Step, Stepper, first_reset
 
 
-class ARCPO(Constrained, BaseAlgorithm):
-    """Entropy-regularised TRPO under Algorithm 2's duals.
+@spell_out(ARCPOSettings)
+class ARCPO(ConstrainedMixin, BaseAlgorithm):
+    """The paper's agent: entropy-regularised TRPO with accelerated Lagrange multipliers, as an SB3 algorithm.
 
-    `env` is a Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. `cost_limits` default to the env's.
-    The remaining keywords are the fields of `ARCPOSettings`. `predict` uses the latest policy; the one
-    that is meant to meet the limits is `output_policy`.
+    `predict` uses the latest policy. The one that is meant to meet the limits is `output_policy`: pass it to `certify`.
+
+    :param policy: "MlpPolicy", "CnnPolicy", "MultiInputPolicy", or a subclass of the policies of those names.
+    :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv.
+    :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
+    :param cost_key: The key of `info` that holds the costs, or several keys.
+    :param policy_kwargs: Arguments for the policy, such as `net_arch`, as in SB3.
+    :param tensorboard_log: A folder for TensorBoard's events.
+    :param verbose: With 1, each round's values are printed.
+    :param seed: Of the networks, the actions and the env.
+    :param device: It must be the CPU.
+    :param settings: Any of the keywords of `DualSettings` and `LearnerSettings`.
     """
 
     policy_aliases = {
@@ -56,7 +66,7 @@ class ARCPO(Constrained, BaseAlgorithm):
     def __init__(
         self,
         policy: str | type[policies.MlpPolicy],
-        env: Any,
+        env: AnyEnv | str | None,
         cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
@@ -65,7 +75,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         verbose: int = 0,
         seed: int | None = None,
         device: torch.device | str = "cpu",
-        **settings: Any,
+        **settings: Unpack[ARCPOKeywords],
     ) -> None:
         self.settings = ARCPOSettings.checked(settings)
         if str(device) not in ("cpu", "auto"):
@@ -74,7 +84,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         BaseAlgorithm.__init__(
             self,
             policy,
-            env,
+            env,  # type: ignore[arg-type]  # `_wrap_env` takes vector envs too
             self.settings.learning_rate,
             dict(policy_kwargs or {}),
             tensorboard_log=tensorboard_log,
@@ -84,7 +94,8 @@ class ARCPO(Constrained, BaseAlgorithm):
             seed=seed,
             supported_action_spaces=kinds,
         )
-        self.cost_limits, self.cost_key = limits_for(self.env, cost_limits), cost_key
+        self.cost_limits = limits_for(self.env, cost_limits)
+        self.cost_key = cost_key
         if env is not None:
             self.cost_key = cost_key_for(self.env, cost_key)
             self._setup_model()
@@ -117,11 +128,12 @@ class ARCPO(Constrained, BaseAlgorithm):
         rng = np.random.default_rng(self.seed)
         # Env i is seeded with seed + i, so runs with neighbouring seeds would share their starts.
         self.set_random_seed(None if self.seed is None else int(rng.integers(2**31)))
-        self.policy_kwargs["heads"] = Limits(self.cost_limits).charges + 2
-        space, plain = self.observation_space, self.policy_class is policies.MlpPolicy
+        self.policy_kwargs["heads"] = Limits(self.cost_limits).n_shaped_costs + 2
+        space = self.observation_space
+        is_mlp = self.policy_class is policies.MlpPolicy
         if (
             self.settings.normalize_observations
-            and plain
+            and is_mlp
             and isinstance(space, spaces.Box)
             and not is_image_space(space)
         ):
@@ -138,38 +150,54 @@ class ARCPO(Constrained, BaseAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Algorithm 2. A round is one or more turns of the loop."""
+        """Train by Algorithm 2 of the paper. The multipliers and the output policy persist across calls.
+
+        :param total_timesteps: The steps to take, summed over the envs. The schedules are planned for this many.
+        :param callback: SB3 callbacks.
+        :param log_interval: The rounds between writes of the log, or None for none.
+        :param tb_log_name: The run's name in TensorBoard.
+        :param reset_num_timesteps: Whether the count of steps, and so the schedules, start again.
+        :param progress_bar: Whether to show SB3's progress bar.
+        :return: The agent.
+        """
         if self.env is None:
             raise ValueError("this model has no env to learn from: pass env= to load, or call set_env")
         if self._mid_rollout:  # a Ctrl-C left the envs some steps past what the controller has seen
-            self._last_obs, self._mid_rollout = None, False
+            self._last_obs = None
+            self._mid_rollout = False
         if self.controller is not None and (reset_num_timesteps or self._last_obs is None):
             self.controller.restart_episodes()
         every_step = progress_bar or (callback is not None and getattr(callback, "every_step", True))
         steps = total_timesteps if math.isinf(total_timesteps) else int(total_timesteps)
         setup = partial(self._setup_learn, steps, callback, reset_num_timesteps, tb_log_name, progress_bar)
-        first = self._last_obs is None and self.seed is not None
-        total_timesteps, callback = first_reset(self.env, self.seed, setup) if first else setup()
+        is_first_reset = self._last_obs is None and self.seed is not None
+        total_timesteps, callback = first_reset(self.env, self.seed, setup) if is_first_reset else setup()
         env = self.env  # callbacks look for it among the locals
-        stepper = Stepper(env, self._new_reader(env))
-        self._can_stagger = self.settings.schedule != "paper" and stepper.can_reset_some
+        cost_env = CostVecEnv(env, self._new_reader(env))
+        self._can_stagger = not self.settings.is_paper_schedule and cost_env.can_reset_some
         if self.controller is None:
-            self._rehearse()
+            self._check_serializable()
         callback.on_training_start(locals(), globals())
-        self._met_costs = False
+        self._has_controller = False
 
         # The matrices are too small for threads to help, and results then do not depend on the core count.
         with threadpool_limits(1, "blas"):
             while self.num_timesteps < total_timesteps:
-                self._stagger(stepper)
+                self._stagger(cost_env)
                 callback.on_rollout_start()
-                rollout = self._play(stepper, callback if every_step else None)  # step 6: measure the costs
+                rollout = self._collect_rollout(
+                    cost_env, callback if every_step else None
+                )  # step 6: measure costs
                 if rollout is None:
                     break
-                round_ended = self._end_round_if_over()  # steps 7, 8 and 10, then 4: move the multipliers
+                assert self.controller is not None
+                bonus = self.controller.temperature.bonus(
+                    rollout.neg_log_prob, rollout.actions, self.action_space
+                )
+                round_ended = self._end_round_if_over()  # steps 7, 8 and 10, then 4: update the multipliers
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 callback.on_rollout_end()
-                self._improve(rollout)  # step 5: ascend the regularised Lagrangian
+                self._train(rollout, bonus)  # step 5: ascend the regularised Lagrangian
                 if round_ended and log_interval and self._rounds() % log_interval == 0:
                     self.dump_logs()
 
@@ -179,23 +207,24 @@ class ARCPO(Constrained, BaseAlgorithm):
             self.controller.warn_of_missed_limits()
         return self
 
-    def _play(self, stepper: Stepper, callback: BaseCallback | None) -> Rollout | None:
-        """One rollout, shown to the controller. None if the callback stopped training."""
+    def _collect_rollout(self, cost_env: CostVecEnv, callback: BaseCallback | None) -> Rollout | None:
+        """One rollout with shaped costs, which the controller has seen. None if the callback stopped training."""
+        self.learner = self.learner.for_policy(self.policy)
+        learner = self.learner
 
         def on_step(actions: np.ndarray, step: Step) -> bool:
-            if not self._met_costs:
-                self._meet_costs(stepper.reader, step.observations)
-                self._met_costs = True
+            if not self._has_controller:
+                self._init_controller(cost_env.reader, step.observations)
+                self._has_controller = True
             self.num_timesteps += self.n_envs
             if callback is None:
                 return True
             callback.update_locals(step_locals(actions, learner.distribution.for_env(actions), step))
             return callback.on_step()
 
-        learner = self.learner = self.learner.following(self.policy)
         self._mid_rollout = True
-        rollout, self._last_obs, going = collect(
-            stepper,
+        rollout, self._last_obs, continue_training = collect(
+            cost_env,
             self._last_obs,
             self._rollout_steps(),
             learner.actor,
@@ -203,67 +232,61 @@ class ARCPO(Constrained, BaseAlgorithm):
             learner.rng,
             on_step,
         )
-        assert self.controller is not None
-        charged = self.controller.charges.of(rollout.signals, rollout.ended, rollout.stepped)
-        self._note_episodes(self.controller.observe(rollout.signals, rollout.ended, charged, rollout.stepped))
+        controller = self.controller
+        assert controller is not None
+        shaped = controller.cost_shaper.shape(rollout.rewards_and_costs, rollout.dones, rollout.stepped)
+        self._note_episodes(
+            controller.observe(rollout.rewards_and_costs, rollout.dones, shaped, rollout.stepped)
+        )
         self._note_observations(rollout.observations, len(rollout.actions) + self.n_envs)
-        rollout.signals, self._mid_rollout = charged, False
-        if not going:
-            return None
-        self._bonus = self.controller.temperature.bonus(rollout.surprise, rollout.actions, self.action_space)
-        return rollout
+        rollout.rewards_and_costs = shaped
+        self._mid_rollout = False
+        return rollout if continue_training else None
 
     def _rollout_steps(self) -> int:
         return horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs)
 
-    def _stagger(self, stepper: Stepper) -> None:
-        """Restart envs that run in lockstep at different times, so that each batch has all parts of an episode.
-
-        Env i is restarted once, when the first env is i / n_envs of the way through an episode.
-        """
-        controller = self.controller
-        if controller is None or not self._can_stagger or controller.fixed_length <= self._rollout_steps():
-            return
-        ages = controller.tally.unfinished.lengths if controller.tally.running.size else np.zeros(self.n_envs)
-        due = np.arange(self.n_envs) / self.n_envs * controller.fixed_length
-        restarted = (ages == ages[0]) & (due > 0) & (due <= ages)
-        if restarted.any():
-            self._last_obs = stepper.reset_some(restarted, self._last_obs)
-            controller.drop_episodes(restarted)
-
-    def _covers_an_episode(self, rollout: Rollout) -> bool:
-        """Whether a rollout has all parts of an episode, so that its cost per step tells an episode's cost."""
-        assert self.controller is not None
-        in_lockstep = self.controller.fixed_length > 0 and not self._can_stagger
-        return (len(rollout.ended) if in_lockstep else rollout.ended.size) >= self.controller.scales.length
+    def _stagger(self, cost_env: CostVecEnv) -> None:
+        if self.controller is not None and self._can_stagger:
+            restarted = staggering.envs_to_restart(self.controller, self.n_envs, self._rollout_steps())
+            if restarted.any():
+                self._last_obs = cost_env.reset_some(restarted, self._last_obs)
+                self.controller.drop_episodes(restarted)
 
     def _note_episodes(self, episodes: Episodes) -> None:
         assert self.ep_info_buffer is not None
         self._episode_num += len(episodes)
-        seconds, kept = (time.time_ns() - self.start_time) / 1e9, slice(-self._stats_window_size, None)
+        seconds = (time.time_ns() - self.start_time) / 1e9
+        kept = slice(-self._stats_window_size, None)
         pairs = zip(episodes.returns[kept].tolist(), episodes.lengths[kept].tolist(), strict=True)
-        self.ep_info_buffer.extend({"r": reward, "l": int(length), "t": seconds} for reward, length in pairs)
+        self.ep_info_buffer.extend({"r": total, "l": int(length), "t": seconds} for total, length in pairs)
 
-    def _improve(self, rollout: Rollout) -> None:
+    def _train(self, rollout: Rollout, bonus: np.ndarray) -> None:
+        """One update of the policy and the critic. `bonus` is the entropy bonus of each step."""
         controller = self.controller
         assert controller is not None
         settings = self.settings
-        self.learner = self.learner.following(self.policy)
-        watched = np.zeros(0, int)
-        allowed = np.zeros(0)
-        if settings.look_ahead and settings.schedule != "paper" and self._rounds():
-            watched = np.flatnonzero(np.isfinite(controller.limits.ceilings))
-            room = controller.room_per_step(rollout.signals if self._covers_an_episode(rollout) else None)
-            allowed = look_ahead.APPROACH * room[watched]
+        self.learner = self.learner.for_policy(self.policy)
+        watched = np.zeros(0, int)  # the costs that the look-ahead predicts
+        allowed_changes = np.zeros(0)
+        if settings.look_ahead and not settings.is_paper_schedule and self._rounds():
+            watched = np.flatnonzero(np.isfinite(controller.limits.constraint_limits))
+            covers = staggering.covers_an_episode(
+                controller, len(rollout.dones), self.n_envs, self._can_stagger
+            )
+            slack = controller.slack_per_step(rollout.rewards_and_costs if covers else None)
+            allowed_changes = look_ahead.APPROACH * slack[watched]
+        gamma, gae_lambda = horizon.discounts(settings, controller.fixed_length)
         objective = Objective(
-            np.array([1.0, *-controller.prices, controller.temperature.value]),
-            *horizon.discounts(settings, controller.fixed_length),
+            weights=np.array([1.0, *-controller.penalty_weights, controller.temperature.value]),
+            gamma=gamma,
+            gae_lambda=gae_lambda,
             cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
-            allowed_changes=allowed,
-            follow_noise=settings.adaptive_kl and settings.schedule != "paper",
+            allowed_changes=allowed_changes,
+            follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,
         )
         progress = self.num_timesteps / planned_steps(self)
-        logged, increases = self.learner.update(rollout, self._bonus, objective, progress)
+        logged, increases = self.learner.update(rollout, bonus, objective, progress)
         for cost, increase in zip(watched, increases, strict=True):
             logged[f"look_ahead/{controller.names[cost]}"] = float(increase)
         if isinstance(self.action_space, spaces.Box):
@@ -272,6 +295,7 @@ class ARCPO(Constrained, BaseAlgorithm):
         self._n_updates += 1
 
     def dump_logs(self) -> None:
+        """Write the values that have been logged since the last call."""
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
         if self.latest:
             self.logger.record("rollout/ep_rew_mean", self.latest["arcpo/return"])
@@ -299,15 +323,21 @@ class ARCPO(Constrained, BaseAlgorithm):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """The reverse of `state_dict`.
+
+        :param state: Of any format.
+        """
+        state = migrations.agent_state(state)
         self.policy.load_state_dict(state["policy"])
         self.learner.load_state_dict(state["learner"])
-        self.controller = state["controller"] and Controller.restored(self.settings, state["controller"])
-        if self.controller is not None and state["learner"].get("terminates") is False:
-            self.controller.fixed_length = self.controller.scales.length  # format 2 set γ by this flag
+        self.controller = state["controller"] and LagrangeController.restored(
+            self.settings, state["controller"]
+        )
         self.num_timesteps, self._n_updates, self._episode_num = map(int, state["counters"])
         load_normalizer_state(self, state["statistics"])
         self._load_observation_state(state)
-        self._last_obs, env = None, self._resumable_env()
+        self._last_obs = None
+        env = self._resumable_env()
         if env is not None and state["env"] and len(state["env"]["observations"]) == self.n_envs:
             env.load_state_dict(state["env"]["state"])
             self._last_obs = state["env"]["observations"]
@@ -315,7 +345,10 @@ class ARCPO(Constrained, BaseAlgorithm):
             reseed_env(self)
 
     def save(self, path: PathLike) -> None:  # type: ignore[override]
-        """Write the model, its duals and its output policy, with no pickles. `.safetensors` is the default suffix."""
+        """Write the model, its multipliers and its output policy, with no pickles.
+
+        :param path: The file. With no suffix, it gets `.safetensors`.
+        """
         names = "cost_limits", "cost_key", "policy_kwargs", "seed", "verbose", "tensorboard_log"
         arguments = {name: getattr(self, name) for name in names} | self.settings.model_dump()
         arguments["cost_limits"] = stored_limits(self.cost_limits)
@@ -325,12 +358,22 @@ class ARCPO(Constrained, BaseAlgorithm):
         save_state(with_suffix(path), "model", state)
 
     @classmethod
-    def load(cls, path: PathLike, env: Any = None, trusted: Sequence[type] = (), **changes: Any) -> Self:  # type: ignore[override]
-        """Read what `save` wrote. `changes` replace constructor arguments; `trusted` is as in `load_policy`."""
+    def load(  # type: ignore[override]
+        cls, path: PathLike, env: AnyEnv | None = None, trusted: Sequence[type] = (), **changes: Any
+    ) -> Self:
+        """Read what `save` wrote.
+
+        :param path: The file.
+        :param env: The env to continue training on, if any.
+        :param trusted: Your own classes that the network needs, as in `load_policy`.
+        :param changes: Arguments of the constructor, in place of the saved ones.
+        :return: The agent.
+        """
         path = with_suffix(path)
         saved = load_state(path, "model")
         with reading(path):
-            arguments, shape = rebuild(saved["arguments"], trusted), rebuild(saved["shape"], trusted)
+            arguments = rebuild(saved["arguments"], trusted)
+            shape = rebuild(saved["shape"], trusted)
         model = cls(shape["policy"], env, **(arguments | changes))
         if env is None:
             model.observation_space, model.action_space = shape["spaces"]
@@ -341,6 +384,11 @@ class ARCPO(Constrained, BaseAlgorithm):
             model.load_state_dict(saved["state"])
         return model
 
-    def set_env(self, env: Any, force_reset: bool = True) -> None:
+    def set_env(self, env: AnyEnv, force_reset: bool = True) -> None:
+        """Train on another env from now on. It may have another number of copies.
+
+        :param env: With the same spaces and costs.
+        :param force_reset: Whether the next `learn` resets it.
+        """
         self.n_envs = getattr(env, "num_envs", 1)
-        super().set_env(env, force_reset)
+        super().set_env(env, force_reset)  # type: ignore[arg-type]

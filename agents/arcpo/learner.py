@@ -16,11 +16,11 @@ from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.networks.distributions import distribution_for
 from safe_acrobot.agents.settings import LearnerSettings, annealed
 from safe_acrobot.wrappers.adapter import row
-from safe_acrobot.wrappers.stepper import joined
+from safe_acrobot.wrappers.cost_vec_env import joined
 
 
 def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:
-    """Of the actor's parameters: its last layer, which ends at `split`, is in those of the actions."""
+    """The unit of each parameter. The actor's last layer, which ends at `split`, has the units of the actions."""
     units = np.ones(size, np.float32)
     if isinstance(policy.action_space, spaces.Box):
         half = policies.half_range(policy.action_space)
@@ -29,13 +29,20 @@ def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:
     return units
 
 
-class Objective(NamedTuple):
-    """What one update ascends. Its signals are the reward, the shaped costs and the entropy bonus."""
+def _halves(n_steps: int, n_envs: int) -> np.ndarray:
+    """1 or -1 for each row of a rollout. Steps of one env are correlated, so envs stay whole as far as possible."""
+    size = n_steps * n_envs
+    by_env = np.where(np.arange(size) < size // 2, 1, -1).reshape(n_envs, n_steps)
+    return by_env.T.ravel().astype(np.float32)
 
-    weights: np.ndarray  # of each signal in the Lagrangian
+
+class Objective(NamedTuple):
+    """What one update ascends. Its terms are the reward, the shaped costs and the entropy bonus."""
+
+    weights: np.ndarray  # of each term in the Lagrangian
     gamma: float
     gae_lambda: float
-    cost_weights: np.ndarray  # of each signal in each cost that the look-ahead watches, shape (n_signals, n)
+    cost_weights: np.ndarray  # of each term in each cost that the look-ahead watches, shape (n_terms, n)
     allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
     follow_noise: bool  # whether step sizes follow the noise of the gradient
 
@@ -50,10 +57,11 @@ class Learner:
         self.rng = rng
         self.signal = GradientSignal()
         policy.set_training_mode(False)
-        actor, critic = policies.actor_modules(policy), policies.critic_modules(policy)
-        own = [policy.log_std] if hasattr(policy, "log_std") else []
-        parameters = policies.shared_array([*policies.parameters_of(actor), *own])
-        split = len(parameters) - sum(part.numel() for part in own)
+        actor = policies.actor_modules(policy)
+        critic = policies.critic_modules(policy)
+        log_std = [policy.log_std] if hasattr(policy, "log_std") else []
+        parameters = policies.shared_array([*policies.parameters_of(actor), *log_std])
+        split = len(parameters) - sum(part.numel() for part in log_std)
         self.actor = policies.network_for(policy, actor, parameters[:split])
         self.distribution = distribution_for(policy.action_space, parameters[split:])
         self.trust_region = TrustRegion(
@@ -62,10 +70,10 @@ class Learner:
         network = policies.network_for(policy, critic, policies.shared_array(policies.parameters_of(critic)))
         self.critic = Critic(network, *(part.detach().numpy() for part in policy.value_net.parameters()))
         self._normalizers = [m for m in (actor[0], critic[0]) if isinstance(m, policies.NormalizingExtractor)]
-        self._seen = RunningMeanStd(1e-8, (actor[0].features_dim,))  # type: ignore[arg-type]
+        self._observation_rms = RunningMeanStd(1e-8, (actor[0].features_dim,))  # type: ignore[arg-type]
         self._addresses = [parameter.data_ptr() for parameter in policy.parameters()]
 
-    def following(self, policy: policies.MlpPolicy) -> "Learner":
+    def for_policy(self, policy: policies.MlpPolicy) -> "Learner":
         """Itself, or a new one if the policy has moved to other memory, as a copy or `load_from_vector` does."""
         if self._addresses == [parameter.data_ptr() for parameter in policy.parameters()]:
             return self
@@ -76,18 +84,18 @@ class Learner:
     def state_dict(self) -> dict[str, Any]:
         return {
             "critic": self.critic.state_dict(),
-            "seen": vars(self._seen),
+            "seen": vars(self._observation_rms),
             "rng": self.rng.bit_generator.state,
             "signal": vars(self.signal),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.critic.load_state_dict(state["critic"])
-        self._seen.mean, self._seen.var, self._seen.count = (
-            state["seen"][k] for k in ("mean", "var", "count")
-        )
+        self._observation_rms.mean = state["seen"]["mean"]
+        self._observation_rms.var = state["seen"]["var"]
+        self._observation_rms.count = state["seen"]["count"]
         self.rng.bit_generator.state = state["rng"]
-        self.signal = GradientSignal(**state.get("signal", {}))
+        self.signal = GradientSignal(**state["signal"])
 
     def update(
         self, rollout: Rollout, bonus: np.ndarray, objective: Objective, progress: float
@@ -101,38 +109,33 @@ class Learner:
         :return: The values to log, and how much the look-ahead added to each multiplier that it watches.
         """
         settings = self.settings
-        n_steps, n_envs = rollout.ended.shape
+        n_steps, n_envs = rollout.dones.shape
         size = n_steps * n_envs
         inputs = self.actor.prepare(rollout.observations)  # the critic's are the same
         values = self.critic.values(inputs, size + n_envs)
         advantages = self._advantages(rollout, bonus, values, objective)
-        shaped = advantages @ np.float32(objective.weights)
-        deviation = shaped.std() + np.float32(1e-30)
+        lagrangian = advantages @ np.float32(objective.weights)
+        std = lagrangian.std() + np.float32(1e-30)
         batch = Batch(
-            row(inputs, slice(size)), rollout.frozen, rollout.actions, (shaped - shaped.mean()) / deviation
+            row(inputs, slice(size)),
+            rollout.old_distribution,
+            rollout.actions,
+            (lagrangian - lagrangian.mean()) / std,
         )
         costs = advantages @ np.float32(objective.cost_weights)
         costs -= costs.mean(0)
-        cost_deviations = costs.std(0) + np.float32(1e-30)
+        cost_stds = costs.std(0) + np.float32(1e-30)
 
         step_fraction = self.signal.step_fraction if objective.follow_noise else 1.0
         max_kl = step_fraction * annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
-        halves = None
-        if objective.follow_noise:
-            # Steps of one env are correlated, so the halves are of whole envs as far as possible.
-            halves = (
-                np.where(np.arange(size) < size // 2, 1, -1)
-                .reshape(n_envs, n_steps)
-                .T.ravel()
-                .astype(np.float32)
-            )
+        halves = _halves(n_steps, n_envs) if objective.follow_noise else None
         step = self.trust_region.step(
             batch,
             max_kl,
             settings.model_copy(update={"cg_damping": settings.cg_damping / step_fraction}),
             self.rng,
-            costs / cost_deviations,
-            objective.allowed_changes / cost_deviations,
+            costs / cost_stds,
+            objective.allowed_changes / cost_stds,
             halves,
         )
         if step.squares is not None:
@@ -152,35 +155,36 @@ class Learner:
         logged |= {"train/gamma": objective.gamma, "train/gae_lambda": objective.gae_lambda}
         if objective.follow_noise:
             logged["train/gradient_signal"] = self.signal.fraction
-        return logged, step.increases * deviation / cost_deviations
+        return logged, step.increases * std / cost_stds
 
     def _advantages(
         self, rollout: Rollout, bonus: np.ndarray, values: np.ndarray, objective: Objective
     ) -> np.ndarray:
-        """GAE of each signal, shape (size, n_signals)."""
-        n_steps, n_envs = rollout.ended.shape
-        signals = np.empty((n_steps * n_envs, len(objective.weights)), np.float32)
-        signals[:, :-1] = rollout.signals.reshape(len(signals), -1)
-        signals[:, -1] = bonus
-        if rollout.cut_short:
-            rows = np.concatenate(rollout.cut_short)
+        """GAE of each term, shape (size, n_terms)."""
+        n_steps, n_envs = rollout.dones.shape
+        rewards = np.empty((n_steps * n_envs, len(objective.weights)), np.float32)
+        rewards[:, :-1] = rollout.rewards_and_costs.reshape(len(rewards), -1)
+        rewards[:, -1] = bonus
+        if rollout.truncated:
+            rows = np.concatenate(rollout.truncated)
             final = self.critic.network.prepare(joined(rollout.final_observations))
-            signals[rows] += objective.gamma * self.critic.values(final, len(rows))
+            rewards[rows] += objective.gamma * self.critic.values(final, len(rows))
         return kernels.advantages(
-            signals.reshape(n_steps, n_envs, -1),
+            rewards.reshape(n_steps, n_envs, -1),
             values.reshape(n_steps + 1, n_envs, -1),
-            rollout.ended,
+            rollout.dones,
             objective.gamma,
             objective.gae_lambda,
-        ).reshape(len(signals), -1)
+        ).reshape(len(rewards), -1)
 
     def _normalize(self, observations: np.ndarray) -> None:
         if not self._normalizers:
             return
         columns = observations.reshape(len(observations), -1).T.astype(float, order="C")
-        if not np.isfinite(mean := columns.mean(1)).all():
+        mean = columns.mean(1)
+        if not np.isfinite(mean).all():
             raise ValueError("expected finite observations, but the env returned NaN or infinity")
-        self._seen.update_from_moments(mean, columns.var(1), len(observations))
+        self._observation_rms.update_from_moments(mean, columns.var(1), len(observations))
         for normalizer in self._normalizers:
-            normalizer.mean.numpy()[:] = self._seen.mean
-            normalizer.scale.numpy()[:] = 1 / np.sqrt(self._seen.var + 1e-8)
+            normalizer.mean.numpy()[:] = self._observation_rms.mean
+            normalizer.scale.numpy()[:] = 1 / np.sqrt(self._observation_rms.var + 1e-8)

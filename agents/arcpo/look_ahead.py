@@ -9,9 +9,7 @@ from scipy import optimize
 
 APPROACH = 0.3  # an update may close this fraction of the distance to the target. From above it, it must.
 LARGEST_INCREASE = 5.0  # times the increase at which a cost's gradient is as large as the Lagrangian's
-SMOOTHING = (
-    1e-3  # where the gradients cancel to this fraction, the step shrinks instead of amplifying the rest
-)
+SMOOTHING = 1e-3  # where gradients cancel to this fraction, the step shrinks and does not amplify the rest
 
 
 def raised_step(gram: np.ndarray, allowed_changes: np.ndarray, max_kl: float) -> tuple[np.ndarray, float]:
@@ -27,20 +25,19 @@ def raised_step(gram: np.ndarray, allowed_changes: np.ndarray, max_kl: float) ->
     """
     norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     cosines = gram / np.outer(norms, norms)
-    allowed = allowed_changes / (
-        norms[1:] * np.sqrt(2 * max_kl)
-    )  # as a fraction of the most that a step can do
+    largest_changes = norms[1:] * np.sqrt(2 * max_kl)
+    allowed = allowed_changes / largest_changes
 
-    def length_and_pull(increases: np.ndarray) -> tuple[float, np.ndarray]:
+    def length_and_products(increases: np.ndarray) -> tuple[float, np.ndarray]:
         weights = np.append(1, -increases)
-        pull = cosines @ weights
-        return float(np.sqrt(max(weights @ pull, 0) + SMOOTHING)), pull[1:]
+        products = cosines @ weights
+        return float(np.sqrt(max(weights @ products, 0) + SMOOTHING)), products[1:]
 
     def dual(increases: np.ndarray) -> tuple[float, np.ndarray]:
-        length, pull = length_and_pull(increases)
-        return length + allowed @ increases, allowed - pull / length
+        length, products = length_and_products(increases)
+        return length + allowed @ increases, allowed - products / length
 
     bounds = [(0, LARGEST_INCREASE)] * len(allowed)
     increases = optimize.minimize(dual, np.zeros(len(allowed)), jac=True, method="L-BFGS-B", bounds=bounds).x
-    scale = np.sqrt(2 * max_kl) / (norms[0] * length_and_pull(increases)[0])
+    scale = np.sqrt(2 * max_kl) / (norms[0] * length_and_products(increases)[0])
     return increases * norms[0] / norms[1:], float(scale)

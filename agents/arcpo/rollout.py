@@ -2,67 +2,82 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.networks.distributions import Categorical, Gaussian
+from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
 from safe_acrobot.agents.policies import Network
-from safe_acrobot.wrappers.stepper import Step, Stepper, joined
+from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step, joined
 
 
 @dataclass
 class Rollout:
-    """T steps of N envs. Flat arrays have step t of env i in row t N + i."""
+    """T steps of N envs. Flat arrays have step t of env i in row t N + i.
 
-    observations: Any  # flat, with N more rows for where the envs stand at the end
-    frozen: Any  # the distribution that each action was drawn from
-    actions: np.ndarray  # flat
-    surprise: np.ndarray  # flat: -log π of each action
-    signals: np.ndarray  # (T, N, 1 + K): the reward and the costs, which the learner gets as charges
-    ended: np.ndarray  # (T, N)
-    stepped: np.ndarray  # (T, N): false where the env spent the step on a reset
-    cut_short: list[np.ndarray] = field(default_factory=list)  # the rows that a time limit ended
-    final_observations: list[Any] = field(default_factory=list)  # and where those episodes stood
+    :param observations: Flat, with N more rows for where the envs stand at the end.
+    :param old_distribution: The distribution that each action was drawn from.
+    :param actions: Flat.
+    :param neg_log_prob: Flat: -log π of each action.
+    :param rewards_and_costs: Shape (T, N, 1 + n_costs). The learner gets it with the shaped costs in their place.
+    :param dones: Shape (T, N).
+    :param stepped: Shape (T, N). It is false where the env spent the step on a reset.
+    :param truncated: The rows at which a time limit ended an episode, in several arrays.
+    :param final_observations: Those episodes' last observations, in the same arrays.
+    """
+
+    observations: Observations
+    old_distribution: Distribution
+    actions: np.ndarray
+    neg_log_prob: np.ndarray
+    rewards_and_costs: np.ndarray
+    dones: np.ndarray
+    stepped: np.ndarray
+    truncated: list[np.ndarray] = field(default_factory=list)
+    final_observations: list[Observations] = field(default_factory=list)
 
 
 def collect(
-    stepper: Stepper,
-    observations: Any,
-    steps: int,
+    cost_env: CostVecEnv,
+    observations: Observations,
+    n_steps: int,
     actor: Network,
     distribution: Categorical | Gaussian,
     rng: np.random.Generator,
     on_step: Callable[[np.ndarray, Step], bool],
-) -> tuple[Rollout, Any, bool]:
-    """Returns the rollout, the latest observations, and False if `on_step` stopped it early."""
-    seen, history, cut_short, finals, going = [observations], [], [], [], True
-    for t in range(steps):
-        outputs = actor.forward(actor.prepare(observations), False)[0]
+) -> tuple[Rollout, Observations, bool]:
+    """Return the rollout, the latest observations, and False if `on_step` stopped it early."""
+    all_observations = [observations]
+    history = []
+    truncated = []
+    final_observations = []
+    continue_training = True
+    for t in range(n_steps):
+        outputs, _ = actor.forward(actor.prepare(observations), keep_graph=False)
         actions = distribution.sample(outputs, rng)
-        step = stepper.step(distribution.for_env(actions))
+        step = cost_env.step(distribution.for_env(actions))
         observations = step.observations
-        seen.append(observations)
-        history.append((outputs, actions, step.rewards, step.costs, step.ended, step.stepped))
-        if step.cut_short is not None:
-            cut_short.append(t * len(actions) + step.cut_short)
-            finals.append(step.final_observations)
-        if not (going := on_step(actions, step)):
+        all_observations.append(observations)
+        history.append((outputs, actions, step.rewards, step.costs, step.dones, step.stepped))
+        if step.truncated is not None:
+            truncated.append(t * len(actions) + step.truncated)
+            final_observations.append(step.final_observations)
+        continue_training = on_step(actions, step)
+        if not continue_training:
             break
-    outputs, actions, rewards, costs, ended, stepped = map(np.concatenate, zip(*history, strict=True))
-    shape = len(history), stepper.env.num_envs
-    signals = np.column_stack([rewards, costs]).reshape(*shape, -1)
-    frozen = distribution.at(outputs)
-    surprise = -distribution.log_prob(frozen, actions)
+
+    outputs, actions, rewards, costs, dones, stepped = map(np.concatenate, zip(*history, strict=True))
+    shape = len(history), cost_env.env.num_envs
+    old_distribution = distribution.from_outputs(outputs)
     rollout = Rollout(
-        joined(seen),
-        frozen,
-        actions,
-        surprise,
-        signals,
-        ended.reshape(shape),
-        stepped.reshape(shape),
-        cut_short,
-        finals,
+        observations=joined(all_observations),
+        old_distribution=old_distribution,
+        actions=actions,
+        neg_log_prob=-distribution.log_prob(old_distribution, actions),
+        rewards_and_costs=np.column_stack([rewards, costs]).reshape(*shape, -1),
+        dones=dones.reshape(shape),
+        stepped=stepped.reshape(shape),
+        truncated=truncated,
+        final_observations=final_observations,
     )
-    return rollout, observations, going
+    return rollout, observations, continue_training

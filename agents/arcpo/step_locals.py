@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.wrappers.stepper import Step
+from safe_acrobot.wrappers.cost_vec_env import Step
 
 
 class LazyInfos(Sequence[dict[str, Any]]):
@@ -20,7 +20,7 @@ class LazyInfos(Sequence[dict[str, Any]]):
         return self._step.infos()
 
     def __len__(self) -> int:
-        return len(self._step.ended)
+        return len(self._step.dones)
 
     def __getitem__(self, index: Any) -> Any:
         return self._infos[index]
@@ -29,4 +29,4 @@ class LazyInfos(Sequence[dict[str, Any]]):
 def step_locals(actions: np.ndarray, clipped: np.ndarray, step: Step) -> dict[str, Any]:
     """Under the names that SB3's own algorithms use, and `costs`."""
     arrays = {"actions": actions, "new_obs": step.observations, "rewards": step.rewards, "costs": step.costs}
-    return {**arrays, "clipped_actions": clipped, "dones": step.ended, "infos": LazyInfos(step)}
+    return {**arrays, "clipped_actions": clipped, "dones": step.dones, "infos": LazyInfos(step)}

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_acrobot.agents.arcpo.look_ahead import raised_step
-from safe_acrobot.agents.networks.distributions import Categorical, Gaussian
+from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
 from safe_acrobot.agents.policies import Network
 from safe_acrobot.agents.settings import LearnerSettings
 from safe_acrobot.wrappers.adapter import row
 
 CHUNK = 2048  # rows at a time, which bounds the memory that activations take
 MIN_FISHER_ROWS = 1024
+LINE_SEARCH_STEPS = 8
+LINE_SEARCH_SHRINK = 0.7
+KL_TOLERANCE = 1.5  # the quadratic model of the KL divergence may be out by this factor
 
 
 def chunks(size: int) -> list[slice]:
@@ -20,21 +23,24 @@ def chunks(size: int) -> list[slice]:
 
 
 def outputs_of(network: Network, inputs: Any, size: int) -> np.ndarray:
-    return np.concatenate([network.forward(row(inputs, part), False)[0] for part in chunks(size)])
+    return np.concatenate([network.forward(row(inputs, part), keep_graph=False)[0] for part in chunks(size)])
 
 
 def conjugate_gradient(
     product: Callable[[np.ndarray], np.ndarray], target: np.ndarray, steps: int
 ) -> np.ndarray:
     """Approximately solves product(x) = target."""
-    solution, residual, direction = np.zeros_like(target), target.copy(), target.copy()
+    solution = np.zeros_like(target)
+    residual = target.copy()
+    direction = target.copy()
     size = first_size = float(residual @ residual)
     for _ in range(steps):
-        curved = product(direction)
-        length = size / float(direction @ curved)
+        curvature = product(direction)
+        length = size / float(direction @ curvature)
         solution += length * direction
-        residual -= length * curved
-        size, before = float(residual @ residual), size
+        residual -= length * curvature
+        before = size
+        size = float(residual @ residual)
         if size <= 1e-10 * first_size:
             break
         direction = residual + size / before * direction
@@ -45,7 +51,7 @@ class Batch(NamedTuple):
     """The steps that one update learns from."""
 
     inputs: Any
-    old_distribution: Any  # the one that each action was drawn from
+    old_distribution: Distribution  # the one that each action was drawn from
     actions: np.ndarray
     advantages: np.ndarray  # of the Lagrangian, shape (size,)
 
@@ -63,37 +69,53 @@ class TrustRegion:
     """
 
     def __init__(
-        self, parameters: np.ndarray, actor: Network, distribution: Categorical | Gaussian, units: Any = 1
+        self,
+        parameters: np.ndarray,
+        actor: Network,
+        distribution: Categorical | Gaussian,
+        units: np.ndarray | float = 1,
     ) -> None:
-        self.parameters, self.actor, self.distribution = parameters, actor, distribution
-        self._split, self._units = len(actor.parameters), units
+        self.parameters = parameters
+        self.actor = actor
+        self.distribution = distribution
+        self._split = len(actor.parameters)
+        self._units = units
 
     def gradients(self, batch: Batch, others: list[np.ndarray]) -> np.ndarray:
         """Of the mean of advantage × log π: a row for the batch's advantages, and one for each of `others`."""
         size = len(batch.actions)
-        scores = [
-            self.distribution.score(batch.old_distribution, batch.actions, advantages / size, pull=index == 0)
+        parts = [
+            self.distribution.log_prob_gradient(
+                batch.old_distribution, batch.actions, advantages / size, pull=index == 0
+            )
             for index, advantages in enumerate([batch.advantages, *others])
         ]
-        totals = np.zeros((len(scores), len(self.parameters)), np.float32)
-        totals[:, self._split :] = [extra for _, extra in scores]
-        for part in chunks(size):
-            tape = self.actor.forward(row(batch.inputs, part))[1]
-            totals[:, : self._split] += [self.actor.backward(tape, slope[part]) for slope, _ in scores]
+        totals = np.zeros((len(parts), len(self.parameters)), np.float32)
+        totals[:, self._split :] = [log_std_gradient for _, log_std_gradient in parts]
+        for rows in chunks(size):
+            _, graph = self.actor.forward(row(batch.inputs, rows))
+            totals[:, : self._split] += [
+                self.actor.backward(graph, output_gradient[rows]) for output_gradient, _ in parts
+            ]
         return totals
 
     def fisher_product(self, inputs: Any, size: int, damping: float) -> Callable[[np.ndarray], np.ndarray]:
-        """v -> (F + damping) v: a tangent pass, the distribution's own Fisher matrix, a backward pass."""
-        passes = [self.actor.forward(row(inputs, part)) for part in chunks(size)]
-        frozen = [(self.distribution.at(outputs), tape) for outputs, tape in passes]
+        """v -> (F + damping) v: a Jacobian-vector product, the distribution's own Fisher matrix, a backward pass."""
+        split = self._split
+        passes = []
+        for rows in chunks(size):
+            outputs, graph = self.actor.forward(row(inputs, rows))
+            passes.append((self.distribution.from_outputs(outputs), graph))
 
         def product(direction: np.ndarray) -> np.ndarray:
-            total, split = np.zeros_like(direction), self._split
-            for at, tape in frozen:
-                change = self.actor.tangent(tape, direction[:split])
-                slope, extra = self.distribution.fisher(at, change, direction[split:])
-                total[:split] += self.actor.backward(tape, slope)
-                total[split:] += extra
+            total = np.zeros_like(direction)
+            for distribution, graph in passes:
+                change = self.actor.jvp(graph, direction[:split])
+                output_gradient, log_std_gradient = self.distribution.fisher(
+                    distribution, change, direction[split:]
+                )
+                total[:split] += self.actor.backward(graph, output_gradient)
+                total[split:] += log_std_gradient
             return total / size + damping * direction / self._units**2
 
         return product
@@ -120,9 +142,10 @@ class TrustRegion:
         """
         size = len(batch.actions)
         n_costs = len(allowed_changes)
-        gradients = self.gradients(
-            batch, [*cost_advantages.T, *([] if halves is None else [halves * batch.advantages])]
-        )
+        other_advantages = list(cost_advantages.T)
+        if halves is not None:
+            other_advantages.append(halves * batch.advantages)
+        gradients = self.gradients(batch, other_advantages)
         increases = np.zeros(n_costs)
         norm = float(np.linalg.norm(gradients[0]))
         if not 1e-12 < norm < np.inf:
@@ -137,12 +160,16 @@ class TrustRegion:
             return units * conjugate_gradient(lambda v: units * product(units * v), target, settings.cg_steps)
 
         direction = natural(gradients[0])
-        slope = max(float(direction @ gradients[0]), 1e-30)
-        move = direction.copy()
-        move *= np.sqrt(2 * max_kl * norm / slope)
+        improvement = max(float(direction @ gradients[0]), 1e-30)
+        update = direction.copy()
+        update *= np.sqrt(2 * max_kl * norm / improvement)
         squares = None
-        if halves is not None and (difference := gradients[-1]).any():
-            squares = norm * slope, float(np.linalg.norm(difference) * (natural(difference) @ difference))
+        difference = gradients[-1]
+        if halves is not None and difference.any():
+            squares = (
+                norm * improvement,
+                float(np.linalg.norm(difference) * (natural(difference) @ difference)),
+            )
 
         # A cost needs a linear solve of its own only once a step would raise it too far.
         cost_gradients = gradients[1 : 1 + n_costs]
@@ -152,7 +179,7 @@ class TrustRegion:
             cost
             for cost, gradient in enumerate(cost_gradients)
             if cost not in watched
-            and gradient @ move > allowed_changes[cost]
+            and gradient @ update > allowed_changes[cost]
             and np.linalg.norm(gradient) > 0
         ]:
             watched += overshot
@@ -160,21 +187,25 @@ class TrustRegion:
             stacked = np.vstack([gradients[0], cost_gradients[watched]])
             solved = _natural_gradients(stacked, np.array(directions), product)
             increases[watched], scale = raised_step(solved @ stacked.T, allowed_changes[watched], max_kl)
-            move = (scale * np.append(1, -increases[watched]) @ solved).astype(np.float32)
+            update = (scale * np.append(1, -increases[watched]) @ solved).astype(np.float32)
         if watched:
             batch = batch._replace(advantages=batch.advantages - cost_advantages @ increases)
-        return StepResult(self._line_search(batch, move, max_kl), increases, squares)
+        return StepResult(self._line_search(batch, update, max_kl), increases, squares)
 
-    def _line_search(self, batch: Batch, move: np.ndarray, max_kl: float) -> float:
-        """Take as much of the move as improves the batch's advantage within the trust region. Return the KL."""
+    def _line_search(self, batch: Batch, update: np.ndarray, max_kl: float) -> float:
+        """Take as much of the update as improves the batch's advantage within the trust region. Return the KL."""
         start = self.parameters.copy()
         old_log_prob = self.distribution.log_prob(batch.old_distribution, batch.actions)
-        for attempt in range(8):
-            self.parameters[:] = start + np.float32(0.7**attempt) * move
-            moved = self.distribution.at(outputs_of(self.actor, batch.inputs, len(batch.actions)))
-            kl = self.distribution.kl(batch.old_distribution, moved)
-            log_ratio = np.minimum(self.distribution.log_prob(moved, batch.actions) - old_log_prob, 30)
-            if kl <= 1.5 * max_kl and (np.exp(log_ratio) - 1) @ batch.advantages > 0:
+        for attempt in range(LINE_SEARCH_STEPS):
+            self.parameters[:] = start + np.float32(LINE_SEARCH_SHRINK**attempt) * update
+            new_distribution = self.distribution.from_outputs(
+                outputs_of(self.actor, batch.inputs, len(batch.actions))
+            )
+            kl = self.distribution.kl(batch.old_distribution, new_distribution)
+            log_ratio = np.minimum(
+                self.distribution.log_prob(new_distribution, batch.actions) - old_log_prob, 30
+            )
+            if kl <= KL_TOLERANCE * max_kl and (np.exp(log_ratio) - 1) @ batch.advantages > 0:
                 return kl
         self.parameters[:] = start
         return 0.0
@@ -187,8 +218,8 @@ def _natural_gradients(
 
     Each direction is only an approximate solution. Solved in one subspace, they agree about their inner products.
     """
-    curved = np.array([product(direction) for direction in directions], float)
-    lengths = np.sqrt(np.einsum("ij,ij->i", directions, curved))[:, None]
+    curvature = np.array([product(direction) for direction in directions], float)
+    lengths = np.sqrt(np.einsum("ij,ij->i", directions, curvature))[:, None]
     basis = directions / lengths
-    fisher = basis @ (curved / lengths).T
+    fisher = basis @ (curvature / lengths).T
     return gradients @ basis.T @ np.linalg.pinv(fisher, 1e-5, hermitian=True) @ basis

@@ -3,7 +3,7 @@
 import copy
 import time
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 from stable_baselines3 import HerReplayBuffer
@@ -15,24 +15,26 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from safe_acrobot.agents.callback import diagnostics, on_policy
 from safe_acrobot.agents.callback.inheritance import inherited_controller, write_entry
 from safe_acrobot.agents.callback.replay import ShapedReplay
+from safe_acrobot.agents.callback.resume import ResumeState, StepRecord, in_mid_episode
 from safe_acrobot.agents.callback.shaping import Shaping
-from safe_acrobot.agents.callback.trail import Seen, Trail, in_mid_episode
-from safe_acrobot.agents.constrained import Constrained
-from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.constrained import ConstrainedMixin
+from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, limits_for, stored_limits
-from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.agents.settings import DualKeywords, DualSettings, spell_out
 from safe_acrobot.agents.storage import (
     PathLike,
     check_writable,
     load_state,
+    migrations,
     reading,
     save_state,
     sb3_entry,
+    seconds_until_next_save,
     with_suffix,
 )
+from safe_acrobot.wrappers.cost_vec_env import stepped_in
 from safe_acrobot.wrappers.costs import CostKey, cost_key_for
 from safe_acrobot.wrappers.lookup import env_attribute
-from safe_acrobot.wrappers.stepper import stepped_in
 
 SECONDS_BETWEEN_SAVES = 10
 
@@ -43,9 +45,9 @@ def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
     return [] if callback is None else [callback]
 
 
-def _refusal(model: Any, callbacks: list[BaseCallback]) -> str | None:
-    if isinstance(model, Constrained):
-        return "ARCPO has its own duals: pass cost_limits to it, and drop the callback"
+def _unsupported_reason(model: BaseAlgorithm, callbacks: list[BaseCallback]) -> str | None:
+    if isinstance(model, ConstrainedMixin):
+        return "ARCPO has its own multipliers: pass cost_limits to it, and drop the callback"
     if not isinstance(model, OnPolicyAlgorithm | OffPolicyAlgorithm):
         return f"{type(model).__name__} does not show its steps to callbacks, so costs cannot be measured"
     if sum(isinstance(callback, ARCPOCallback) for callback in callbacks) > 1:
@@ -55,20 +57,21 @@ def _refusal(model: Any, callbacks: list[BaseCallback]) -> str | None:
     return None
 
 
-class ARCPOCallback(Constrained, BaseCallback):
+@spell_out(DualSettings)
+class ARCPOCallback(ConstrainedMixin, BaseCallback):
     """Turns an SB3 algorithm into AR-CPO, a Lagrangian method that keeps each cost within its limit.
 
     It subtracts the penalty from the rewards in the model's buffer, and never edits the model's weights. The
     policy that is meant to meet the limits is `output_policy`, not the model. The multipliers are also kept on
     the model, so that `model.save` carries them, and a new callback continues from them.
 
-    :param cost_limits: One for each cost, by name or in the env's order. By default, the env's.
+    :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
     :param save_path: A file to which the output policy is written as training goes, and when it ends.
     :param scale_value_loss: Whether PPO's value loss is divided by the size of the advantages. Without that, a
         growing penalty can stop its policy from learning.
     :param verbose: As in SB3's callbacks.
-    :param settings: The fields of `DualSettings`.
+    :param settings: Any of the keywords of `DualSettings`.
     """
 
     def __init__(
@@ -79,14 +82,15 @@ class ARCPOCallback(Constrained, BaseCallback):
         save_path: PathLike | None = None,
         scale_value_loss: bool = True,
         verbose: int = 0,
-        **settings: Any,
+        **settings: Unpack[DualKeywords],
     ) -> None:
         BaseCallback.__init__(self, verbose)
         self.settings = DualSettings.checked(settings)
         self.cost_limits = None if cost_limits is None else checked_limits(cost_limits)
-        self.cost_key, self.save_path = cost_key, save_path
+        self.cost_key = cost_key
+        self.save_path = save_path
         self._replay: ShapedReplay | None = None
-        self._trail = Trail()
+        self._resume_state = ResumeState()
         self.scale_value_loss = scale_value_loss
         self._value_loss_scale: on_policy.ValueLossScale | None = None
         self._started = False
@@ -98,91 +102,108 @@ class ARCPOCallback(Constrained, BaseCallback):
         return self.model
 
     def _on_training_start(self) -> None:
-        model: Any = self.model
-        if reason := _refusal(model, all_callbacks(self.locals.get("callback"))):
+        model = self.model
+        if reason := _unsupported_reason(model, all_callbacks(self.locals.get("callback"))):
             raise ValueError(f"ARCPOCallback cannot be used here: {reason}")
         self.cost_limits = limits_for(model.env, self.cost_limits)
         self._settle_cost_key()
         self._masked = self.locals.get("use_masking")
-        carries_on = self._trail.leads_to(model) and sb3_entry.live_training(model) is self._trail
-        self._follow_trail()
-        if not carries_on:
+        is_continuation = (
+            self._resume_state.is_continued_by(model) and sb3_entry.live_training(model) is self._resume_state
+        )
+        self._resume()
+        if not is_continuation:
             self._shaping = Shaping(model, self._new_reader)
+            self._check_serializable()
+        self._needs_diagnosis = not is_continuation
         limits = Limits(self.cost_limits)
-        self._by_wrapper = self._shaping.wrapped and limits.plain
-        self._needs_diagnosis = not carries_on
-        if not carries_on:
-            self._rehearse()
+        self._wrapper_penalizes = self._shaping.wrapped and limits.plain
         if self.save_path is not None:
             check_writable(self.save_path)
         if isinstance(model, OffPolicyAlgorithm):
-            prices = np.zeros(limits.charges) if self.controller is None else self.controller.prices
-            self._replay = ShapedReplay(model.replay_buffer, prices)
+            weights = (
+                np.zeros(limits.n_shaped_costs)
+                if self.controller is None
+                else self.controller.penalty_weights
+            )
+            self._replay = ShapedReplay(model.replay_buffer, weights)
         self._set_wrappers_multipliers()
         self._started = False
 
     def _settle_cost_key(self) -> None:
-        theirs = cost_key_for(self.model.env)
+        wrapper_key = cost_key_for(self.model.env)
         if (
-            self.cost_key not in ("cost", theirs)
+            self.cost_key not in ("cost", wrapper_key)
             and env_attribute(self.model.env, "shapes_rewards")
-            and list(self.cost_key) != list(theirs)
+            and list(self.cost_key) != list(wrapper_key)
         ):
             raise ValueError(
-                f"the wrapper reads the cost from {theirs!r} but the callback from {self.cost_key!r}"
+                f"the wrapper reads the cost from {wrapper_key!r} but the callback from {self.cost_key!r}"
             )
         self.cost_key = cost_key_for(self.model.env, self.cost_key)
 
     def _set_wrappers_multipliers(self) -> None:
-        multipliers = self.multipliers if self._by_wrapper else np.zeros_like(self.multipliers)
+        multipliers = self.multipliers if self._wrapper_penalizes else np.zeros_like(self.multipliers)
         self._shaping.set_multipliers(multipliers, self.controller.names if self.controller else ())
 
-    def _follow_trail(self) -> None:
-        """Carry on where the last `learn` ended. A new callback takes over the multipliers that the model carries."""
+    def _resume(self) -> None:
+        """Continue where the last `learn` ended. A new callback takes over the multipliers that the model carries."""
         was_reset = self.locals.get("reset_num_timesteps", False)
-        terms = self.cost_limits, self.cost_key, self.settings
-        left = sb3_entry.live_training(self.model) or Trail()
-        self._trail.flush()
-        if self.controller is None and left.terms == terms:  # in memory, the members and episodes go on too
-            left.flush()
-            self.controller = copy.deepcopy(left.controller)
-        elif left is not self._trail or left.controller is not self.controller:
-            left = Trail()
+        arguments = self.cost_limits, self.cost_key, self.settings
+        previous = sb3_entry.live_training(self.model) or ResumeState()
+        self._resume_state.flush()
+        if (
+            self.controller is None and previous.arguments == arguments
+        ):  # the members and episodes continue too
+            previous.flush()
+            self.controller = copy.deepcopy(previous.controller)
+        elif previous is not self._resume_state or previous.controller is not self.controller:
+            previous = ResumeState()
         if self.controller is None:
             self.controller = inherited_controller(
                 self.model, self.setup, self.settings, resumes=not was_reset
             )
-        self._partial = None if left.leads_to(self.model) else in_mid_episode(self.model, was_reset)
-        self._trail = Trail(terms, self.controller)
+        self._partial = (
+            None if previous.is_continued_by(self.model) else in_mid_episode(self.model, was_reset)
+        )
+        self._resume_state = ResumeState(arguments, self.controller)
 
     def _write_entry(self) -> None:
         assert self.controller is not None
-        write_entry(self.model, self.setup, self.controller, self._trail)
+        write_entry(self.model, self.setup, self.controller, self._resume_state)
 
     def _on_step(self) -> bool:
-        signals = self._shaping.read(self.locals)
-        ended = np.array(self.locals["dones"], bool)
+        rewards_and_costs = self._shaping.read(self.locals)
+        dones = np.array(self.locals["dones"], bool)
         stepped = stepped_in(self.locals["infos"])
         if not self._started:
-            self._trail.controller = self._meet_costs(self._shaping.reader, self.locals["new_obs"])
+            self._resume_state.controller = self._init_controller(
+                self._shaping.reader, self.locals["new_obs"]
+            )
             self._started = True
             self._write_entry()
             if self._partial is not None:
-                self._trail.controller.restart_episodes(self._partial)
+                self._resume_state.controller.restart_episodes(self._partial)
         assert self.controller is not None
-        self._note_observations(self.locals["new_obs"], len(ended))
-        charged = self.controller.charges.of(signals[None], ended[None], stepped[None])[0]
-        penalty = charged[:, 1:].dot(self.controller.prices)
+        self._note_observations(self.locals["new_obs"], len(dones))
+        shaped = self.controller.cost_shaper.shape(rewards_and_costs[None], dones[None], stepped[None])[0]
+        penalty = shaped[:, 1:].dot(self.controller.penalty_weights)
+        no_penalty = np.zeros_like(penalty)
         if self._replay is not None:
             if self._shaping.wrapped:
-                self._check_unchanged(signals[:, 0], penalty * self._by_wrapper)
-            self._replay.note(charged)
-        owed = 0 * penalty if self._by_wrapper else self._shaping.charge(self.locals, penalty)
-        self._trail.note(Seen(signals, ended, stepped, charged, owed), self.model, self.locals["new_obs"])
+                self._check_rewards(
+                    rewards_and_costs[:, 0], penalty if self._wrapper_penalizes else no_penalty
+                )
+            self._replay.note(shaped)
+        correction = no_penalty if self._wrapper_penalizes else self._shaping.penalize(self.locals, penalty)
+        record = StepRecord(rewards_and_costs, dones, stepped, shaped, correction)
+        self._resume_state.note(record, self.model, self.locals["new_obs"])
         return True
 
-    def _check_unchanged(self, own: np.ndarray, penalty: np.ndarray) -> None:
-        if (abs(self._shaping.given(self.locals) + penalty - own) > 1e-4 * (abs(own) + abs(penalty))).any():
+    def _check_rewards(self, env_rewards: np.ndarray, penalty: np.ndarray) -> None:
+        """The replay buffer must be about to store the env's rewards minus this penalty."""
+        difference = self._shaping.stored_rewards(self.locals) + penalty - env_rewards
+        if (abs(difference) > 1e-4 * (abs(env_rewards) + abs(penalty))).any():
             raise ValueError(
                 "a wrapper outside the Lagrangian one changes rewards, so replayed rewards cannot follow the "
                 "multipliers: make the Lagrangian wrapper the last to touch them, or remove it"
@@ -190,11 +211,12 @@ class ARCPOCallback(Constrained, BaseCallback):
 
     def _on_rollout_end(self) -> None:
         model: Any = self.model
-        if self.controller is None or (seen := self._trail.flush()) is None:
+        steps = self._resume_state.flush()
+        if self.controller is None or steps is None:
             return
         if self._replay is None:
             bonus = on_policy.entropy_bonus(model, self.controller.temperature)
-            on_policy.add_rewards(model.rollout_buffer, seen.owed + bonus, seen.ended)
+            on_policy.add_rewards(model.rollout_buffer, steps.reward_correction + bonus, steps.dones)
             if self.scale_value_loss and on_policy.ValueLossScale.suits(model):
                 self._value_loss_scale = on_policy.ValueLossScale(model)
                 self.logger.record("arcpo/value_loss_scale", self._value_loss_scale.scale)
@@ -204,17 +226,17 @@ class ARCPOCallback(Constrained, BaseCallback):
                 self.controller.round.finished.clear()
         if (
             self._needs_diagnosis
-            and self._seen is not None
+            and self._observation_sample is not None
             and (self._replay is None or self.controller.round.finished)
         ):
             self._needs_diagnosis = False
             diagnostics.warn_of_action_range(model)
-            diagnostics.warn_of_observation_scale(model, self._seen.table()[0])
+            diagnostics.warn_of_observation_scale(model, self._observation_sample.table()[0])
         if self._end_round_if_over():
             self._write_entry()
             self._set_wrappers_multipliers()
             if self._replay is not None:
-                self._replay.reshape(self.controller.prices)
+                self._replay.reshape(self.controller.penalty_weights)
             if time.monotonic() >= self._next_save:
                 self._save_policy()
 
@@ -229,7 +251,7 @@ class ARCPOCallback(Constrained, BaseCallback):
 
     def _on_training_end(self) -> None:
         self._remove_value_loss_scale()
-        self._trail.flush()
+        self._resume_state.flush()
         if self._replay is not None:
             self._replay.commit()
         self._keep_latest_if_stopped_early()
@@ -244,27 +266,44 @@ class ARCPOCallback(Constrained, BaseCallback):
         if self.save_path is not None:
             began = time.monotonic()
             self.output_policy.save(Path(self.save_path))
-            self._next_save = began + max(SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
+            self._next_save = began + seconds_until_next_save(SECONDS_BETWEEN_SAVES, time.monotonic() - began)
 
     def state_dict(self) -> dict[str, Any]:
+        """All that training has changed."""
         return {
             "controller": self.controller and self.controller.state_dict(),
             **self._observation_state(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.controller = state["controller"] and Controller.restored(self.settings, state["controller"])
+        """The reverse of `state_dict`.
+
+        :param state: Of any format.
+        """
+        state = migrations.callback_state(state)
+        self.controller = state["controller"] and LagrangeController.restored(
+            self.settings, state["controller"]
+        )
         self._load_observation_state(state)
 
     def save(self, path: PathLike) -> None:
-        """Write the settings, duals and output policy, to go beside `model.save`. It holds no pickles."""
+        """Write the settings, the multipliers and the output policy, to go beside `model.save`. It holds no pickles.
+
+        :param path: The file. With no suffix, it gets `.safetensors`.
+        """
         arguments = {"cost_limits": stored_limits(self.cost_limits), "cost_key": self.cost_key}
         arguments |= {"scale_value_loss": self.scale_value_loss, **self.settings.model_dump()}
         save_state(with_suffix(path), "callback", {"arguments": arguments, "state": self.state_dict()})
 
     @classmethod
     def load(cls, path: PathLike, model: BaseAlgorithm | None = None, **changes: Any) -> Self:
-        """Read what `save` wrote. Given the `model`, `output_policy` is ready before any more training."""
+        """Read what `save` wrote.
+
+        :param path: The file.
+        :param model: The model that was saved with it. With this, `output_policy` is ready before any more training.
+        :param changes: Arguments of the constructor, in place of the saved ones.
+        :return: The callback.
+        """
         saved = load_state(with_suffix(path), "callback")
         callback = cls(**(saved["arguments"] | changes))
         with reading(path):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 
@@ -34,7 +35,7 @@ def warn_of_action_range(model: Any) -> None:
         )
 
 
-def warn_of_observation_scale(model: Any, observations: Any) -> None:
+def warn_of_observation_scale(model: BaseAlgorithm, observations: Any) -> None:
     """`observations` are a batch as the model gets them. A features extractor of the user's may scale them itself."""
     if model.policy.features_extractor_class not in (FlattenExtractor, CombinedExtractor):
         return

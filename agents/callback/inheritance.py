@@ -1,9 +1,11 @@
 """Which of the multipliers that a model carries a new callback may continue from."""
 
 import warnings
-from typing import Any
 
-from safe_acrobot.agents.controller import Controller
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from safe_acrobot.agents.callback.resume import ResumeState
+from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.report import LimitWarning
 from safe_acrobot.agents.settings import DualSettings
@@ -11,15 +13,17 @@ from safe_acrobot.agents.storage import reading, sb3_entry
 from safe_acrobot.agents.training_setup import TrainingSetup
 
 
-def write_entry(model: Any, setup: TrainingSetup, controller: Controller, live: Any) -> None:
+def write_entry(
+    model: BaseAlgorithm, setup: TrainingSetup, controller: LagrangeController, live: ResumeState
+) -> None:
     """Put the multipliers and their scales where `model.save` finds them."""
     state = {"setup": setup.state_dict(), "schedule": controller.settings.schedule}
     sb3_entry.write(model, state | {"controller": controller.state_dict(with_members=False)}, live)
 
 
 def inherited_controller(
-    model: Any, setup: TrainingSetup, settings: DualSettings, resumes: bool
-) -> Controller | None:
+    model: BaseAlgorithm, setup: TrainingSetup, settings: DualSettings, resumes: bool
+) -> LagrangeController | None:
     """The controller in the model's entry, if it has one that fits. A warning says what was kept of one that differs.
 
     :param model: The SB3 model.
@@ -31,17 +35,17 @@ def inherited_controller(
         return None
     with reading(sb3_entry.WHERE):
         earlier = TrainingSetup.restored(entry["setup"])
-        controller = Controller.restored(settings, entry["controller"])
+        controller = LagrangeController.restored(settings, entry["controller"])
         schedule = entry["schedule"]
     limits = _in_order(setup, controller)
-    obstacles = {
+    differences = {
         "the costs differ": limits is None or list(setup.cost_key or ()) != list(earlier.cost_key or ()),
         "the kinds of limit differ": limits is not None and not limits.same_kinds(controller.limits),
         "cost_discount differs": setup.cost_discount != earlier.cost_discount,
         "the schedule differs": settings.schedule != schedule,
     }
-    obstacle = next((reason for reason, holds in obstacles.items() if holds), None)
-    if obstacle is None and limits is not None and limits.each == controller.limits.each:
+    difference = next((reason for reason, holds in differences.items() if holds), None)
+    if difference is None and limits is not None and limits.each == controller.limits.each:
         return controller
     if not resumes:
         return None
@@ -51,17 +55,17 @@ def inherited_controller(
     outcome = (
         f"Its multipliers ({multipliers}) and their scales were kept, and will move to suit the new limits"
     )
-    if obstacle is not None:
-        outcome = f"Nothing was kept, since {obstacle}: the multipliers start from 0"
+    if difference is not None:
+        outcome = f"Nothing was kept, since {difference}: the multipliers start from 0"
     warnings.warn(
         f"this model was trained under the limits {earlier.cost_limits}, and now has {setup.cost_limits}. {outcome}.",
         LimitWarning,
         stacklevel=2,
     )
-    return None if obstacle else controller
+    return None if difference else controller
 
 
-def _in_order(setup: TrainingSetup, controller: Controller) -> Limits | None:
+def _in_order(setup: TrainingSetup, controller: LagrangeController) -> Limits | None:
     """The new limits in the order of the controller's costs, or None if they are not for those costs."""
     limits = setup.cost_limits
     if limits is None or len(limits) != len(controller.names):

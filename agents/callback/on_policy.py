@@ -5,29 +5,33 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.networks import kernels
 
 
-def entropy_bonus(model: Any, temperature: Temperature) -> np.ndarray:
+def entropy_bonus(model: OnPolicyAlgorithm, temperature: Temperature) -> np.ndarray:
     """-τ log π, in the units of the rewards that the model gets."""
-    buffer, normalizer = model.rollout_buffer, model.get_vec_normalize_env()
-    price = temperature.value
+    buffer = model.rollout_buffer
+    normalizer = model.get_vec_normalize_env()
+    coefficient = temperature.value
     if normalizer is not None and normalizer.norm_reward:
-        price /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
-    return temperature.bonus(-buffer.log_probs, buffer.actions, model.action_space) * np.float32(price)
+        coefficient /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
+    return temperature.bonus(-buffer.log_probs, buffer.actions, model.action_space) * np.float32(coefficient)
 
 
-def add_rewards(buffer: Any, extra: np.ndarray, ended: np.ndarray) -> None:
-    """GAE is linear, so the share of the `extra` rewards is added to what SB3 has computed."""
-    extra, no_values = extra.astype(np.float32), np.zeros((len(extra) + 1, extra.shape[1], 1), np.float32)
-    share = kernels.advantages(
-        extra[..., None], no_values, ended, float(buffer.gamma), float(buffer.gae_lambda)
+def add_rewards(buffer: RolloutBuffer, extra: np.ndarray, dones: np.ndarray) -> None:
+    """GAE is linear, so the advantages of the `extra` rewards are added to what SB3 has computed."""
+    extra = extra.astype(np.float32)
+    no_values = np.zeros((len(extra) + 1, extra.shape[1], 1), np.float32)
+    advantages = kernels.advantages(
+        extra[..., None], no_values, dones, float(buffer.gamma), float(buffer.gae_lambda)
     )
     buffer.rewards += extra
-    buffer.advantages += share[..., 0]
-    buffer.returns += share[..., 0]
+    buffer.advantages += advantages[..., 0]
+    buffer.returns += advantages[..., 0]
 
 
 class ValueLossScale:
@@ -51,7 +55,9 @@ class ValueLossScale:
             hasattr(model, "clip_range") and model.normalize_advantage and hasattr(model.policy, "value_net")
         )
 
-    def _scale_gradient(self, module: Any, inputs: Any, values: torch.Tensor) -> None:
+    def _scale_gradient(
+        self, module: torch.nn.Module, inputs: tuple[torch.Tensor, ...], values: torch.Tensor
+    ) -> None:
         model = self._model()
         if values.requires_grad and model is not None and model.num_timesteps == self._steps:
             values.register_hook(lambda gradient: self.scale * gradient)

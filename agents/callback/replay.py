@@ -10,16 +10,19 @@ class ShapedReplay:
     """Adds `costs` and `unshaped_rewards` to the buffer itself, so `save_replay_buffer` keeps them.
 
     Rewriting the rewards once a round gives the same batches as shaping each one, and leaves the buffer's
-    class alone: n-step returns and Dict observations work as they do without it.
+    class alone: n-step returns and Dict observations work as they do without it. A subclass or mixin would be
+    plainer, but the user has built the buffer already, and its pickle would then need this package to load. SB3 has
+    no hook on `add`, so a checksum of the last row shows whether steps were stored without the callback.
     """
 
-    def __init__(self, buffer: Any, prices: np.ndarray) -> None:
-        self.buffer, self._prices = buffer, prices
+    def __init__(self, buffer: Any, penalty_weights: np.ndarray) -> None:
+        self.buffer = buffer
+        self._penalty_weights = penalty_weights
         if not buffer.size():
             buffer.unshaped_rewards = np.zeros_like(buffer.rewards)
-            buffer.costs = np.zeros((*buffer.rewards.shape, len(prices)), np.float32)
+            buffer.costs = np.zeros((*buffer.rewards.shape, len(penalty_weights)), np.float32)
             buffer.pending_costs = buffer.last_costed = None
-        fits = hasattr(buffer, "costs") and buffer.costs.shape[2] == len(prices)
+        fits = hasattr(buffer, "costs") and buffer.costs.shape[2] == len(penalty_weights)
         if fits:
             self.commit()
         if not fits or getattr(buffer, "last_costed", None) not in (None, self._last_step()):
@@ -27,32 +30,40 @@ class ShapedReplay:
                 "the replay buffer holds steps whose costs were not recorded, so their rewards cannot be "
                 "shaped: call model.replay_buffer.reset() first"
             )
-        self.reshape(prices)
+        self.reshape(penalty_weights)
 
     def _last_step(self) -> tuple[int, int]:
         """Changes when steps are stored, even if they bring the buffer round to the same place."""
-        buffer, at = self.buffer, self.buffer.pos - 1
+        buffer = self.buffer
+        at = self.buffer.pos - 1
         return at, zlib.crc32(buffer.rewards[at].tobytes() + buffer.actions[at].tobytes())
 
-    def note(self, charged: np.ndarray) -> None:
-        """The reward and charges of the step that SB3 is about to store. The buffer holds them, for a Ctrl-C."""
+    def note(self, shaped: np.ndarray) -> None:
+        """The reward and shaped costs of the step that SB3 is about to store. The buffer holds them, for a Ctrl-C."""
         self.commit()
-        self.buffer.pending_costs = self.buffer.pos, charged
+        self.buffer.pending_costs = self.buffer.pos, shaped
 
     def commit(self) -> None:
         buffer = self.buffer
         if getattr(buffer, "pending_costs", None) is None:
             return
-        (at, charged), buffer.pending_costs = buffer.pending_costs, None
-        if (
+        (at, shaped) = buffer.pending_costs
+        buffer.pending_costs = None
+        was_stored = (
             buffer.pos == (at + 1) % buffer.buffer_size
-        ):  # SB3 drops the step at which a callback stops training
-            buffer.unshaped_rewards[at], buffer.costs[at] = charged[:, 0], charged[:, 1:]
-            buffer.rewards[at] = charged[:, 0] - charged[:, 1:].dot(self._prices)
+        )  # SB3 drops the step at which training is stopped
+        if was_stored:
+            buffer.unshaped_rewards[at] = shaped[:, 0]
+            buffer.costs[at] = shaped[:, 1:]
+            buffer.rewards[at] = shaped[:, 0] - shaped[:, 1:].dot(self._penalty_weights)
             buffer.last_costed = self._last_step()
 
-    def reshape(self, prices: np.ndarray) -> None:
+    def reshape(self, penalty_weights: np.ndarray) -> None:
         self.commit()
-        self._prices, buffer, size = prices, self.buffer, self.buffer.size()
-        buffer.rewards[:size] = buffer.unshaped_rewards[:size] - buffer.costs[:size] @ np.float32(prices)
+        self._penalty_weights = penalty_weights
+        buffer = self.buffer
+        size = self.buffer.size()
+        buffer.rewards[:size] = buffer.unshaped_rewards[:size] - buffer.costs[:size] @ np.float32(
+            penalty_weights
+        )
         buffer.last_costed = self._last_step()

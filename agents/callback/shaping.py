@@ -7,36 +7,44 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
+from safe_acrobot import compat
 from safe_acrobot.wrappers.costs import CostReader
-from safe_acrobot.wrappers.lookup import env_attribute, layers
+from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 
 
 class Shaping:
-    """If the user has a Lagrangian wrapper, that applies the penalty. Otherwise `charge` says what is owed."""
+    """If the user has a Lagrangian wrapper, that applies the penalty. Otherwise `penalize` does."""
 
     def __init__(self, model: BaseAlgorithm, new_reader: Callable[[VecEnv], CostReader]) -> None:
         assert model.env is not None
-        self._env, stack = model.env, list(layers(model.env))
-        ours = [layer for layer in stack if isinstance(layer, VecLagrangianReward)]
-        below = [layer for layer in stack if isinstance(layer, VecEnv)][-1]
-        deeper = env_attribute(below, "shapes_rewards") is not None
-        if len(ours) + deeper > 1 or (deeper and env_attribute(below, "shaped_twice")):
+        self._env = model.env
+        stack = list(wrapper_stack(model.env))
+        vec_wrappers = [layer for layer in stack if isinstance(layer, VecLagrangianReward)]
+        base_env = [layer for layer in stack if isinstance(layer, VecEnv)][-1]
+        has_inner_wrapper = env_attribute(base_env, "shapes_rewards") is not None
+        if len(vec_wrappers) + has_inner_wrapper > 1 or (
+            has_inner_wrapper and env_attribute(base_env, "shaped_twice")
+        ):
             raise ValueError(
                 "the env has two Lagrangian wrappers, so the penalty would apply twice: remove one"
             )
-        if ours and any(isinstance(layer, VecNormalize) for layer in layers(ours[0])):
+        if vec_wrappers and any(isinstance(layer, VecNormalize) for layer in wrapper_stack(vec_wrappers[0])):
             raise ValueError(
                 "VecLagrangianReward is outside VecNormalize, where it would see normalised rewards: "
                 "put it inside, or remove it, since the callback needs none"
             )
-        self._wrapper, self.wrapped = ours[0] if ours else None, bool(ours or deeper)
+        self._wrapper = vec_wrappers[0] if vec_wrappers else None
+        self.wrapped = bool(vec_wrappers or has_inner_wrapper)
         self.reader = new_reader(self._env)
-        self._own, self._normalizer = CostReader("unshaped_reward"), model.get_vec_normalize_env()
+        self._reward_reader = CostReader("unshaped_reward")
+        self._normalizer = model.get_vec_normalize_env()
         if self._wrapper is not None:
             self._wrapper.use_reader(self.reader)
-        outside = [layer for layer in stack if (self._wrapper or self._normalizer) in list(layers(layer))]
-        monitored = deeper or any(isinstance(layer, VecMonitor) for layer in outside)
+        outside = [
+            layer for layer in stack if (self._wrapper or self._normalizer) in list(wrapper_stack(layer))
+        ]
+        monitored = has_inner_wrapper or any(isinstance(layer, VecMonitor) for layer in outside)
         self._returns = np.zeros(self._env.num_envs) if monitored else None
         self.mark()
 
@@ -48,19 +56,22 @@ class Shaping:
         elif self.wrapped:
             self._env.env_method("set_multipliers", values)
 
-    def given(self, step: dict[str, Any]) -> np.ndarray:
+    def stored_rewards(self, step: dict[str, Any]) -> np.ndarray:
         """The rewards that a replay buffer would store."""
         return np.array(step["rewards"] if self._normalizer is None else self._normalizer.old_reward, float)
 
     def read(self, step: dict[str, Any]) -> np.ndarray:
-        """The step's own rewards and costs (N, 1 + K). A monitor that saw other rewards has its return put right."""
+        """The env's rewards and costs, shape (n_envs, 1 + n_costs). It corrects a monitor that saw shaped rewards."""
         infos = step["infos"]
         if self._wrapper is not None:
-            rewards, costs = self._wrapper.last_rewards, self._wrapper.last_costs
+            rewards = self._wrapper.last_rewards
+            costs = self._wrapper.last_costs
         elif self.wrapped:
-            rewards, costs = self._own.read_each(infos)[:, 0], self.reader.read_each(infos)
+            rewards = self._reward_reader.read_each(infos)[:, 0]
+            costs = self.reader.read_each(infos)
         else:
-            rewards, costs = self.given(step), self.reader.read_each(infos)
+            rewards = self.stored_rewards(step)
+            costs = self.reader.read_each(infos)
             for info, reward in zip(infos, rewards.tolist(), strict=True):
                 info["unshaped_reward"] = reward
         if self._returns is not None:
@@ -72,22 +83,28 @@ class Shaping:
         return np.concatenate([rewards[:, None], costs], axis=1)
 
     def mark(self) -> None:
-        """Note VecNormalize's statistics of the reward before a step, so that `charge` can take it again."""
+        """Note VecNormalize's statistics of the reward before a step, so that `penalize` can redo their update."""
         if (normalizer := self._normalizer) is not None:
-            self._before = normalizer.returns.copy(), dict(vars(normalizer.ret_rms))
+            self._statistics_before = normalizer.returns.copy(), dict(vars(normalizer.ret_rms))
 
-    def charge(self, step: dict[str, Any], penalty: np.ndarray) -> np.ndarray:
-        """Show later callbacks the shaped rewards. Returns what must be added to the ones that SB3 holds."""
-        owed, normalizer = -penalty, self._normalizer
+    def penalize(self, step: dict[str, Any], penalty: np.ndarray) -> np.ndarray:
+        """Show later callbacks the shaped rewards. Returns what must be added to the ones that SB3 holds.
+
+        VecNormalize has by now updated its statistics with the unshaped reward, so that update is undone and made
+        again. A Lagrangian wrapper inside VecNormalize needs none of this, but the callback must not change the
+        user's stack of wrappers, and the penalty of a `Limit` is beyond what that wrapper can apply.
+        """
+        reward_correction = -penalty
+        normalizer = self._normalizer
         if normalizer is not None:
-            paid = normalizer.normalize_reward(normalizer.old_reward)
+            unshaped = normalizer.normalize_reward(normalizer.old_reward)
             normalizer.old_reward = (normalizer.old_reward - penalty).astype(np.float32)
             if normalizer.training:
-                normalizer.returns = self._before[0]
-                vars(normalizer.ret_rms).update(self._before[1])
-                normalizer._update_reward(normalizer.old_reward)
+                normalizer.returns = self._statistics_before[0]
+                vars(normalizer.ret_rms).update(self._statistics_before[1])
+                compat.update_reward_statistics(normalizer, normalizer.old_reward)
                 normalizer.returns[step["dones"]] = 0
                 self.mark()
-            owed = normalizer.normalize_reward(normalizer.old_reward) - paid
-        step["rewards"] = (step["rewards"] + owed).astype(np.float32)
-        return owed
+            reward_correction = normalizer.normalize_reward(normalizer.old_reward) - unshaped
+        step["rewards"] = (step["rewards"] + reward_correction).astype(np.float32)
+        return reward_correction

@@ -1,28 +1,28 @@
 """Choosing the best policy within the limits, and testing it once on other episodes."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from safe_acrobot.agents.certificate import search
-from safe_acrobot.agents.certificate.distil import blend
-from safe_acrobot.agents.certificate.survey import BUDGET, Survey
+from safe_acrobot.agents.certificate.candidates import BUDGET, Candidates
 from safe_acrobot.agents.display import Display
-from safe_acrobot.agents.evaluation.arena import Arena
-from safe_acrobot.agents.evaluation.evaluation import check_episodes, tested
-from safe_acrobot.agents.evaluation.question import Question
+from safe_acrobot.agents.evaluation.evaluation import check_episodes, with_report
+from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
+from safe_acrobot.agents.evaluation.evaluator import Evaluator
+from safe_acrobot.agents.export.distillation import average_parameters
 from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
-from safe_acrobot.agents.output_policy.normalizers import GYMNASIUM_NORMALIZER_WARNING
 from safe_acrobot.agents.report import LimitWarning, Report
+from safe_acrobot.agents.snapshots.normalizers import GYMNASIUM_NORMALIZER_WARNING
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost
-from safe_acrobot.wrappers.stepper import as_vec_env
 
 
 def certify(
     policy: OutputPolicy,
-    env: Any,
+    env: AnyEnv,
     episodes: int = 1000,
     cost_limits: CostLimits | None = None,
     seed: int | None = None,
@@ -33,7 +33,7 @@ def certify(
     deterministic: bool = False,
     progress_bar: bool = True,
 ) -> tuple[OutputPolicy, Report]:
-    """Re-weight the members for the highest return within the limits, then test that policy once.
+    """Select the mixture of the members with the highest return within the limits, then test it once.
 
     If nothing meets the limits, the choice is what misses them least. The test is of the policy as
     `load_policy` restores it from a file. Calling this again until it passes voids the 95% confidence.
@@ -45,7 +45,7 @@ def certify(
         to the policy's. A `LimitWarning` says so if those two differ.
     :param seed: Seeds the env, the policy and the global generators, which are put back afterwards.
     :param cost_key: The key of `info` that holds the costs, or several keys. By default, the one of training.
-    :param max_cost: The most that one episode can cost, or under a floor the least. With it the bounds hold for
+    :param max_cost: The most that one episode can cost, or under a lower limit the least. With it the bounds hold for
         any distribution of costs. An episode past it is an error, in this test or on the policy's record.
     :param single: Whether to return one network, as `export` and `copy_to` need, in place of a mixture.
     :param deterministic: Whether the policy is to take the most likely action, in the test and afterwards.
@@ -56,24 +56,26 @@ def certify(
     if not isinstance(policy, OutputPolicy):
         raise TypeError(f"certify takes an output policy, not a {type(policy).__name__}; evaluate takes any")
     env = as_vec_env(env)
-    question = Question(env, policy.setup, cost_limits, cost_key, max_cost)
-    arena = Arena(env, question, seed)
-    question.warn_if_too_few(episodes, arena.error)
-    if policy.blueprint.env_statistics.moments is not None:
+    evaluation_setup = EvaluationSetup(env, policy.setup, cost_limits, cost_key, max_cost)
+    evaluator = Evaluator(env, evaluation_setup, seed)
+    evaluation_setup.warn_if_too_few(episodes, evaluator.error)
+    if policy.spec.env_statistics.moments is not None:
         warnings.warn(GYMNASIUM_NORMALIZER_WARNING, LimitWarning, stacklevel=2)
     policy = policy.with_members(policy.members, policy.weights)
     policy.deterministic |= bool(deterministic)
 
-    total = episodes * (1 + BUDGET * (len(policy.members) > 1))
-    with Display("certifying", total, quiet=not progress_bar, patient=True) as arena.display:
-        survey = Survey(policy, arena, episodes, 1 / (search.PHASES + 1))
-        if len(survey.members) == 1:
+    total = episodes * (1 + BUDGET) if len(policy.members) > 1 else episodes
+    with Display("certifying", total, quiet=not progress_bar, delayed=True) as evaluator.display:
+        candidates = Candidates(policy, evaluator, episodes, 1 / (search.PHASES + 1))
+        if len(candidates.members) == 1:
             weights = np.ones(1)
         elif single:
-            weights = search.select_single(survey, blend(policy.members, policy.chances))
+            weights = search.select_single(
+                candidates, average_parameters(policy.members, policy.probabilities)
+            )
         else:
-            weights = search.select_mixture(survey)
-        chosen = policy.with_members(survey.members, weights).reweighted(weights)
-        policy = tested(chosen.reloaded(), arena, episodes)
+            weights = search.select_mixture(candidates)
+        chosen = policy.with_members(candidates.members, weights).reweighted(weights)
+        policy = with_report(chosen.reloaded(), evaluator, episodes)
     assert policy.report is not None
     return policy, policy.report

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from safe_acrobot.agents.episodes import Episodes
-from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.agents.report.bounds import ConfidenceBounds
 
 PRIOR_EPISODES = (
     2  # the weight of the typical variance in each candidate's: a few episodes can look too steady
@@ -43,44 +43,50 @@ class Estimates:
 
     :param samples: Each candidate's episodes.
     :param worst: Each candidate's worst constraint values on record, shape (n_candidates, n_limits).
-    :param judge: The bounds that the test will use.
+    :param confidence_bounds: The bounds that the test will use.
     :param test_episodes: The size of the test.
     """
 
     def __init__(
-        self, samples: Sequence[Episodes], worst: np.ndarray, judge: Judge, test_episodes: int
+        self,
+        samples: Sequence[Episodes],
+        worst: np.ndarray,
+        confidence_bounds: ConfidenceBounds,
+        test_episodes: int,
     ) -> None:
-        limits = judge.limits
-        self.judge = judge
+        limits = confidence_bounds.limits
+        self.confidence_bounds = confidence_bounds
         self.test_episodes = test_episodes
-        scores = [judge.scores(sample.costs) for sample in samples]
+        constraint_values = [confidence_bounds.constraint_values(sample.costs) for sample in samples]
 
-        never_negative = np.min([table.min(0) for table in scores], axis=0) >= 0
-        forbidden = (limits.ceilings == 0) & never_negative
+        never_negative = np.min([table.min(0) for table in constraint_values], axis=0) >= 0
+        forbidden = (limits.constraint_limits == 0) & never_negative
         self.allowed = np.asarray((worst[:, forbidden] <= 0).all(1))
         if not self.allowed.any():
             self.allowed[:] = True
             forbidden[:] = False
-        self._limit_indices = np.flatnonzero(np.isfinite(limits.ceilings) & ~forbidden)
-        self.ceilings = limits.ceilings[self._limit_indices]
+        self._limit_indices = np.flatnonzero(np.isfinite(limits.constraint_limits) & ~forbidden)
+        self.constraint_limits = limits.constraint_limits[self._limit_indices]
         self.worst = worst[:, self._limit_indices]
-        scores = [table[:, self._limit_indices] for table in scores]
-        self._histograms = [[_histogram(column) for column in table.T] for table in scores]
+        constraint_values = [table[:, self._limit_indices] for table in constraint_values]
+        self._histograms = [[_histogram(column) for column in table.T] for table in constraint_values]
 
         counts = np.array([[len(sample)] for sample in samples])
         self.returns = np.array([sample.returns.mean() for sample in samples])
         return_variances = _shrunk_variances([sample.returns[:, None] for sample in samples])
         self.return_errors = np.sqrt(return_variances / counts)[:, 0]
 
-        self.means = np.array([table.mean(0) for table in scores])
+        self.means = np.array([table.mean(0) for table in constraint_values])
         probabilities = (counts * self.means + 0.5) / (
             counts + 1
         )  # Jeffreys's prior: an unseen event may come
         self.variances = np.where(
-            limits.risky[self._limit_indices], probabilities * (1 - probabilities), _shrunk_variances(scores)
+            limits.is_chance[self._limit_indices],
+            probabilities * (1 - probabilities),
+            _shrunk_variances(constraint_values),
         )
         self.errors = np.sqrt(self.variances / counts)
-        units = np.maximum(np.abs(self.ceilings), np.median(np.abs(self.means), axis=0))
+        units = np.maximum(np.abs(self.constraint_limits), np.median(np.abs(self.means), axis=0))
         self.units = np.where(units > 0, units, 1.0)
 
     def _test_variances(self, weights: np.ndarray) -> np.ndarray:
@@ -90,7 +96,7 @@ class Estimates:
     def student_width(self, weights: np.ndarray) -> np.ndarray:
         """How far above a mixture's means Student's bounds would lie in the test."""
         variance = np.maximum(weights @ self._test_variances(weights), 0)
-        return -special.ndtri(self.judge.error_each) * np.sqrt(variance)
+        return -special.ndtri(self.confidence_bounds.error_each) * np.sqrt(variance)
 
     def bound_width(self, weights: np.ndarray) -> np.ndarray:
         """How far above a mixture's means the test's real bounds would lie."""
@@ -102,7 +108,9 @@ class Estimates:
                 [self._histograms[index][column][1] * weights[index] for index in used]
             )
             worst = max(self.worst[used, column].max(), values.max())
-            bounds.append(self.judge.bound(limit, values, fractions, max(2, self.test_episodes), worst))
+            bounds.append(
+                self.confidence_bounds.bound(limit, values, fractions, max(2, self.test_episodes), worst)
+            )
         return np.maximum(bounds - weights @ self.means, self.student_width(weights))
 
     def _prediction_variance(self, weights: np.ndarray) -> np.ndarray:
@@ -119,7 +127,7 @@ class Estimates:
         :param z_score: By how many standard errors the test comes out worse than predicted.
         """
         mean = weights @ self.means + z_score * np.sqrt(self._prediction_variance(weights))
-        return (mean + width - self.ceilings) / self.units
+        return (mean + width - self.constraint_limits) / self.units
 
     def violation_gradient(self, weights: np.ndarray, z_score: float, with_bounds: bool) -> np.ndarray:
         """Of `violation` in each weight, shape (n_candidates, n_columns), with `student_width` or with no width."""
@@ -131,7 +139,7 @@ class Estimates:
         )
         if with_bounds:
             test_error = np.sqrt(np.maximum(weights @ test_variances, 0) + tiny)
-            gradient -= special.ndtri(self.judge.error_each) * test_variances / (2 * test_error)
+            gradient -= special.ndtri(self.confidence_bounds.error_each) * test_variances / (2 * test_error)
         return gradient / self.units
 
     def posterior_draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -7,37 +7,37 @@ turn out best, by Thompson sampling, and more and more to the selection as it st
 import numpy as np
 
 from safe_acrobot.agents.certificate import selection
-from safe_acrobot.agents.certificate.distil import Visits, blend, can_distil, distil
+from safe_acrobot.agents.certificate.candidates import Candidates, apportion
 from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.certificate.selection import Z_SCORE
-from safe_acrobot.agents.certificate.survey import Survey, apportion
-from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.export.distillation import StateBuffer, average_parameters, can_distill, distill
+from safe_acrobot.agents.snapshots.member import Member
 
 PHASES = 4  # after the first
 
 
-def _play_phase(survey: Survey, count: int, single: bool, exploitation: float) -> None:
+def _play_phase(candidates: Candidates, count: int, single: bool, exploitation: float) -> None:
     """Play `count` episodes, of which the fraction `exploitation` go to the present selection."""
     if count:
         selector = selection.best_candidate if single else selection.best_mixture
-        estimates = survey.estimates()
+        estimates = candidates.estimates()
         selected = selector(estimates, Z_SCORE, True).weights
-        promising = selection.thompson_allocation(estimates, selected, single, survey.arena.rng)
-        survey.play(apportion(exploitation * selected + (1 - exploitation) * promising, count))
+        promising = selection.thompson_allocation(estimates, selected, single, candidates.evaluator.rng)
+        candidates.play(apportion(exploitation * selected + (1 - exploitation) * promising, count))
 
 
-def _finish(survey: Survey, single: bool) -> np.ndarray:
+def _finish(candidates: Candidates, single: bool) -> np.ndarray:
     """Spend the rest of the budget, and select."""
     for phase in range(PHASES):
-        _play_phase(survey, survey.portion(1 / (PHASES - phase)), single, (phase + 1) / (PHASES + 1))
+        _play_phase(candidates, candidates.portion(1 / (PHASES - phase)), single, (phase + 1) / (PHASES + 1))
     return selection.select(
-        survey.estimates(), selection.best_candidate if single else selection.best_mixture
+        candidates.estimates(), selection.best_candidate if single else selection.best_mixture
     )
 
 
-def select_mixture(survey: Survey) -> np.ndarray:
+def select_mixture(candidates: Candidates) -> np.ndarray:
     """The weights of the candidates in the mixture that is to be tested."""
-    return _finish(survey, single=False)
+    return _finish(candidates, single=False)
 
 
 def _interpolations(estimates: Estimates, members: list[Member]) -> list[Member]:
@@ -54,47 +54,51 @@ def _interpolations(estimates: Estimates, members: list[Member]) -> list[Member]
     other = max(riskier, key=lambda each: (each.mean_return - best.mean_return) / (slack + each.violation))
     crossing = float(np.clip(slack / (slack + other.violation), 0.15, 0.7))
     return [
-        blend(members, best.weights + fraction * (other.weights - best.weights))
+        average_parameters(members, best.weights + fraction * (other.weights - best.weights))
         for fraction in (0.6 * crossing, 1.1 * crossing)
     ]
 
 
-def _add_candidates(survey: Survey, members: list[Member], count: int) -> None:
+def _add_candidates(candidates: Candidates, members: list[Member], count: int) -> None:
     """Add those of `members` that are new, and share `count` episodes among them."""
-    known = {member.fingerprint() for member in survey.members}
+    known = {member.fingerprint() for member in candidates.members}
     by_fingerprint = {member.fingerprint(): member for member in members}
     new = [member for fingerprint, member in by_fingerprint.items() if fingerprint not in known][: count // 2]
     if new:
-        first_new = len(survey.members)
-        survey.members += new
-        survey.play(first_new + apportion(np.ones(len(new)), count))
+        first_new = len(candidates.members)
+        candidates.members += new
+        candidates.play(first_new + apportion(np.ones(len(new)), count))
 
 
-def select_single(survey: Survey, trained_average: Member) -> np.ndarray:
+def select_single(candidates: Candidates, trained_average: Member) -> np.ndarray:
     """One-hot weights for the network that is to be tested.
 
     The members are joined by the best mixture distilled, and by averages of their parameters.
 
-    :param survey: The candidates so far.
+    :param candidates: The candidates so far.
     :param trained_average: The average of the members' parameters under the weights of training.
     """
-    policy = survey.policy
+    policy = candidates.policy
     fraction = 1 / (PHASES + 1)  # of the episodes that are left, for each step below
-    _play_phase(survey, survey.portion(fraction / 2), single=False, exploitation=0.0)
-    weights = selection.select(survey.estimates(), selection.best_mixture)
-    new = [blend(survey.members, weights), trained_average]
-    count = survey.portion(fraction)
-    if count and np.count_nonzero(weights) > 1 and can_distil(policy, new[0]):
-        visits = Visits(policy, survey.arena.rng)
+    _play_phase(candidates, candidates.portion(fraction / 2), single=False, exploitation=0.0)
+    weights = selection.select(candidates.estimates(), selection.best_mixture)
+    new = [average_parameters(candidates.members, weights), trained_average]
+    count = candidates.portion(fraction)
+    if count and np.count_nonzero(weights) > 1 and can_distill(policy.spec, new[0]):
+        states = StateBuffer(policy.batched, candidates.evaluator.rng)
         drawn = apportion(weights, count)
-        survey.play(drawn, visits.watch)
+        candidates.play(drawn, states.on_step)
         episode_weights = weights / np.maximum(np.bincount(drawn, minlength=len(weights)), 1)
-        new.insert(0, distil(policy, survey.members, new[0], visits, episode_weights))
+        new.insert(0, distill(policy.spec, candidates.members, new[0], states, episode_weights))
     for _ in range(PHASES - 1):
-        estimates = survey.estimates()
-        average = blend(survey.members, selection.best_mixture(estimates, Z_SCORE, with_bounds=True).weights)
+        estimates = candidates.estimates()
+        average = average_parameters(
+            candidates.members, selection.best_mixture(estimates, Z_SCORE, with_bounds=True).weights
+        )
         _add_candidates(
-            survey, [*new, *_interpolations(estimates, survey.members), average], survey.portion(fraction)
+            candidates,
+            [*new, *_interpolations(estimates, candidates.members), average],
+            candidates.portion(fraction),
         )
         new = []
-    return _finish(survey, single=True)
+    return _finish(candidates, single=True)

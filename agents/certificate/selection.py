@@ -73,7 +73,7 @@ def _refine(estimates: Estimates, start: np.ndarray, z_score: float, with_bounds
     """Solve the nonlinear problem by SLSQP. What the bounds add to Student's is held at its value at `start`."""
     extra_width = estimates.bound_width(start) - estimates.student_width(start)
     free = np.flatnonzero(estimates.allowed)
-    n_limits = len(estimates.ceilings)
+    n_limits = len(estimates.constraint_limits)
     objective = _objective(estimates.returns[free], n_limits) / np.sqrt(VIOLATION_PENALTY)
     is_weight = np.append(np.ones(len(free)), np.zeros(n_limits))
 
@@ -110,7 +110,9 @@ def _refine(estimates: Estimates, start: np.ndarray, z_score: float, with_bounds
 
 def best_mixture(estimates: Estimates, z_score: float, with_bounds: bool) -> Selection:
     """The `Selector` of a mixture."""
-    violations = (estimates.means + z_score * estimates.errors / 2 - estimates.ceilings) / estimates.units
+    violations = (
+        estimates.means + z_score * estimates.errors / 2 - estimates.constraint_limits
+    ) / estimates.units
     found = []
     for offset in START_OFFSETS:
         weights = _linear_program(estimates.returns, violations + offset, estimates.allowed)
@@ -163,7 +165,7 @@ def thompson_allocation(
         POSTERIOR_DRAWS * (len(selected) if single else 1)
     ):  # a draw is much cheaper with no program
         returns, means = estimates.posterior_draw(rng)
-        violations = (means + width - estimates.ceilings) / estimates.units
+        violations = (means + width - estimates.constraint_limits) / estimates.units
         if single:
             summed = np.where(estimates.allowed, np.maximum(violations, 0).sum(1), np.inf)
             totals[np.lexsort([-returns, summed])[0]] += 1

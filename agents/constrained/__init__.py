@@ -1,5 +1,7 @@
 """What `ARCPO` and `ARCPOCallback` share."""
 
-from safe_acrobot.agents.constrained.constrained import Constrained
+from safe_acrobot.agents.constrained.constrained import ConstrainedMixin
 
-__all__ = ["Constrained"]
+Constrained = ConstrainedMixin  # the name under which it was released
+
+__all__ = ["Constrained", "ConstrainedMixin"]

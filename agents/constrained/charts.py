@@ -6,7 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import summary
+
+from safe_acrobot import compat
 
 CONSOLE_WIDTH = 30  # SB3's console table cuts longer keys, and raises if two then collide
 
@@ -29,12 +32,12 @@ def write_header(logger: Logger, names: Sequence[str], settings: Mapping[str, An
     for output in logger.output_formats:
         add: Callable[..., None] | None = getattr(output, "add_summary", None)
         if isinstance(output, TensorBoardOutputFormat):
-            add = output.writer._get_file_writer().add_summary
+            add = compat.file_writer(output.writer).add_summary
         if add is not None:
             add(summary.custom_scalars(layout))
             add(text_block("arcpo/settings", json.dumps(settings, indent=1)))
 
 
-def text_block(tag: str, text: str) -> Any:
+def text_block(tag: str, text: str) -> Summary:
     """Indented, so that TensorBoard's Markdown shows it as it is."""
     return summary.text(tag, "\n".join(f"    {line}" for line in text.splitlines()))

@@ -1,4 +1,4 @@
-"""The public face that `ARCPO` and `ARCPOCallback` have in common."""
+"""The attributes and the steps of training that `ARCPO` and `ARCPOCallback` have in common."""
 
 import math
 import warnings
@@ -8,42 +8,47 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
 
+from safe_acrobot import compat
 from safe_acrobot.agents.constrained import charts
-from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.controller import LagrangeController
+from safe_acrobot.agents.export import checks
 from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, stored_limits
-from safe_acrobot.agents.output_policy import OutputPolicy, copies, normalizers
-from safe_acrobot.agents.output_policy.blueprint import KNOWN_NOISES, Blueprint, action_noise_of, snapshot
-from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import LimitWarning
 from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.agents.snapshots import normalizers
+from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.snapshots.spec import KNOWN_NOISES, PolicySpec, action_noise_of, snapshot
 from safe_acrobot.agents.training_setup import TrainingSetup
 from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, cost_reader
 
 CHECKED_OBSERVATIONS = 256
-ENDLESS = 1_000_000  # the steps that a run with no end is planned for, at first
+OPEN_ENDED_STEPS = 1_000_000  # the steps that a run with no end is planned for, at first
 
 
 def planned_steps(model: BaseAlgorithm) -> int:
     """The length of the run. One with no end is taken to be never more than half done."""
-    total = model._total_timesteps
-    return max(ENDLESS, 2 * model.num_timesteps) if math.isinf(total) else max(1, int(total))
+    total = compat.total_timesteps(model)
+    return max(OPEN_ENDED_STEPS, 2 * model.num_timesteps) if math.isinf(total) else max(1, int(total))
 
 
-class Constrained:
-    """`latest` holds the values that the latest round logged. A change to `cost_limits` holds from then on."""
+class ConstrainedMixin:
+    """The base of both. A change to the numbers in `cost_limits` takes effect at the end of the round."""
 
     settings: DualSettings
     cost_limits: CostLimits | None
     cost_key: CostKey
-    controller: Controller | None = None
+    controller: LagrangeController | None = None
     latest: dict[str, float] = {}
+    """The values that the latest round logged, under their TensorBoard tags. It is empty before the first."""
     _reader: CostReader
     _masked: bool | None = None  # whether actions are masked
     _normalizes = True  # whether members apply VecNormalize's statistics by themselves
     _moments: normalizers.Moments | None = None  # noted in training, since the env may be closed afterwards
-    _seen: Reservoir | None = None  # observations of the first rollouts, as the model got them
+    _observation_sample: Reservoir | None = None  # observations of the first rollouts, as the model got them
     _first_round = 0  # of this call of `learn`
 
     def _trained_model(self) -> BaseAlgorithm:
@@ -72,7 +77,7 @@ class Constrained:
 
     @property
     def output_policy(self) -> OutputPolicy:
-        """Algorithm 2's output. Until a round has ended, that is the policy as it stands."""
+        """The mixture of training's snapshots, for `certify`. Before the first round ends, the present policy."""
         model = self._trained_model()
         controller = self.controller
         if controller is None or not controller.members.members:
@@ -82,7 +87,7 @@ class Constrained:
             members, weights = controller.members.mixture()
         worst = None if controller is None else controller.worst_costs
         policy = OutputPolicy(
-            Blueprint.of(model, self._normalizes, self._moments), members, weights, worst, setup=self.setup
+            PolicySpec.of(model, self._normalizes, self._moments), members, weights, worst, setup=self.setup
         )
         policy.set_random_seed(model.seed)
         return policy
@@ -92,34 +97,34 @@ class Constrained:
         return {"masked": self._masked, "normalizes": self._normalizes, "moments": self._moments}
 
     def _load_observation_state(self, state: dict[str, Any]) -> None:
-        self._masked = state.get("masked")
-        self._normalizes = state.get("normalizes", True)
-        self._moments = state.get("moments")
+        self._masked = state["masked"]
+        self._normalizes = state["normalizes"]
+        self._moments = state["moments"]
 
     def _snapshot(self) -> Member:
-        """The policy as it stands, which answers for the worst episodes of its recent training."""
+        """The policy as it stands, with the worst episodes of its recent training."""
         member = snapshot(self._trained_model(), self._normalizes)
-        return member if self.controller is None else member.having_seen(self.controller.recent_worst())
+        return member if self.controller is None else member.with_worst(self.controller.recent_worst())
 
-    def _new_reader(self, env: Any) -> CostReader:
+    def _new_reader(self, env: VecEnv) -> CostReader:
         """Once there are multipliers, costs are matched to them by name."""
         recorded = None if self.controller is None else self.controller.layout
         return cost_reader(env, self.cost_key, self.cost_limits, recorded, keep_order=True)
 
-    def _rehearse(self) -> None:
-        """Save, load and play an output policy, so that what cannot work fails before the training and not after."""
+    def _check_serializable(self) -> None:
+        """Save, load and run an output policy, so that what cannot work fails before the training and not after."""
         self._moments = normalizers.gymnasium_moments(self._trained_model().env)
         try:
             policy = self.output_policy.reloaded()
-            blueprint = policy.blueprint
+            spec = policy.spec
             member = policy.members[0]
-            copies.deterministic_actions(blueprint, member, copies.sample_for(blueprint, member, None))
+            checks.deterministic_actions(spec, member, checks.sample_for(spec, member, None))
         except Exception as error:  # a user's own network can fail in any way
             raise ValueError(
                 "this model's policy cannot be built again from its policy_kwargs and weights, so training could "
                 f"return no output policy: {type(error).__name__}: {error}"
             ) from error
-        if blueprint.env_statistics.moments is not None:
+        if spec.env_statistics.moments is not None:
             warnings.warn(normalizers.GYMNASIUM_NORMALIZER_WARNING, LimitWarning, stacklevel=2)
         noise = action_noise_of(self._trained_model())
         if noise is not None and type(noise) not in KNOWN_NOISES:
@@ -130,20 +135,20 @@ class Constrained:
                 stacklevel=2,
             )
 
-    def _meet_costs(self, reader: CostReader, observations: Any) -> Controller:
+    def _init_controller(self, reader: CostReader, observations: Any) -> LagrangeController:
         """Fix the set-up at the first step, which shows what the costs are. Returns the controller."""
         assert self.cost_limits is not None
         model = self._trained_model()
         limits = Limits.arranged(self.cost_limits, reader)
         self._reader = reader
         self._normalizes = normalizers.is_last_step(normalizers.vec_normalizer(model.env), observations)
-        self._seen = Reservoir(np.random.default_rng(0), CHECKED_OBSERVATIONS)
+        self._observation_sample = Reservoir(np.random.default_rng(0), CHECKED_OBSERVATIONS)
         self._first_round = self._rounds()
         if self.controller is None:
-            self.controller = Controller(self.settings, reader.layout, limits, model.seed)
+            self.controller = LagrangeController(self.settings, reader.layout, limits, model.seed)
         elif self.controller.names != reader.names:
             raise CostError(
-                f"the duals were trained on the costs {self.controller.names}, not {reader.names}"
+                f"the multipliers were trained on the costs {self.controller.names}, not {reader.names}"
             )
         self.controller.set_limits(limits)
         self.controller.layout = reader.layout
@@ -157,8 +162,8 @@ class Constrained:
 
     def _note_observations(self, observations: Any, count: int) -> None:
         """Keep some of a batch of the first round's observations, to check snapshots on."""
-        if self._seen is not None and self._rounds() == self._first_round:
-            self._seen.offer(observations, np.zeros(count), np.ones(count, bool))
+        if self._observation_sample is not None and self._rounds() == self._first_round:
+            self._observation_sample.add(observations, np.zeros(count), np.ones(count, bool))
 
     def _rounds(self) -> int:
         return 0 if self.controller is None else self.controller.rounds
@@ -175,13 +180,15 @@ class Constrained:
         return True
 
     def _checked_snapshot(self) -> Member:
-        """Rounds 1, 2, 4, 8 and so on compare it with the model, which takes a vanishing share of a long run."""
+        """Rounds 1, 2, 4, 8 and so on compare it with the model, which takes a vanishing fraction of a long run."""
         model = self._trained_model()
         member = snapshot(model, self._normalizes)
         if self._moments is not None:
             self._moments = normalizers.gymnasium_moments(model.env)
-        if self._seen is not None and (self._rounds() + 1).bit_count() == 1:
-            copies.check_snapshot(model, Blueprint.of(model, self._normalizes), member, self._seen.table()[0])
+        if self._observation_sample is not None and (self._rounds() + 1).bit_count() == 1:
+            checks.check_snapshot(
+                model, PolicySpec.of(model, self._normalizes), member, self._observation_sample.table()[0]
+            )
         return member
 
     def _keep_latest_if_stopped_early(self) -> None:

@@ -18,20 +18,21 @@ def warn_of_no_episodes(steps: float) -> None:
     )
 
 
-def _miss(name: str, limit: Limit, score: float, ceiling: float) -> str:
+def _describe_violation(name: str, limit: Limit, value: float, constraint_limit: float) -> str:
     if limit.risk is not None:
-        return (
-            f"for {name}, {event(limit)} in {100 * score:.3g}% of episodes, against {exact(100 * ceiling)}%"
-        )
+        return f"for {name}, {event(limit)} in {100 * value:.3g}% of episodes, against {exact(100 * constraint_limit)}%"
     found = f"{name} costs" if limit.is_plain else f"the {NOUNS[limit.of]} of {name} is"
     side = "over" if limit.sign > 0 else "under"
-    gap = f"{score - ceiling:.4g} {side} its limit of {exact(limit.threshold)}"
-    return f"{found} {limit.sign * score:.4g}, which is {gap}"
+    gap = f"{value - constraint_limit:.4g} {side} its limit of {exact(limit.threshold)}"
+    return f"{found} {limit.sign * value:.4g}, which is {gap}"
 
 
-def warn_of_missed_limits(names: Sequence[str], scores: np.ndarray, limits: Limits) -> None:
-    rows = zip(names, limits.each, snapped(scores, limits.ceilings), limits.ceilings, strict=True)
-    missed = [_miss(name, limit, score, ceiling) for name, limit, score, ceiling in rows if score > ceiling]
+def warn_of_missed_limits(names: Sequence[str], constraint_values: np.ndarray, limits: Limits) -> None:
+    values = snapped(constraint_values, limits.constraint_limits)
+    missed = [
+        _describe_violation(names[cost], limits.each[cost], values[cost], limits.constraint_limits[cost])
+        for cost in np.flatnonzero(values > limits.constraint_limits).tolist()
+    ]
     if missed:
         warnings.warn(
             f"in training, the output policy missed its limits: {'; '.join(missed)}. "

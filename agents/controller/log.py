@@ -18,16 +18,16 @@ def round_values(
     cumulative_costs: np.ndarray,
     temperature: Temperature,
 ) -> dict[str, float]:
-    values = {"arcpo/return": mean.reward, "arcpo/episode_length": mean.length}
-    values["arcpo/violation"] = np.maximum(mean.costs - limits.ceilings, 0).sum()
-    shown_costs = limits.shown(mean.costs)
-    shown_limits = limits.shown(limits.ceilings)
-    shown_targets = limits.shown(targets)
+    values = {"arcpo/return": mean.episode_return, "arcpo/episode_length": mean.length}
+    values["arcpo/violation"] = np.maximum(mean.costs - limits.constraint_limits, 0).sum()
+    shown_costs = limits.for_user(mean.costs)
+    shown_limits = limits.for_user(limits.constraint_limits)
+    shown_targets = limits.for_user(targets)
     for cost, name in enumerate(names):
         values[f"cost/{name}"] = shown_costs[cost]
         values[f"multiplier/{name}"] = multipliers[cost]
         values[f"cumulative_cost/{name}"] = cumulative_costs[cost]
-        if np.isfinite(limits.ceilings[cost]):
+        if np.isfinite(limits.constraint_limits[cost]):
             values[f"limit/{name}"] = shown_limits[cost]
             values[f"target/{name}"] = shown_targets[cost]
     if temperature.entropy is not None:

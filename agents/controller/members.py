@@ -1,74 +1,84 @@
-"""The policies that a run keeps for its output, in bounded memory."""
+"""The policy snapshots that a run keeps for its output policy, in bounded memory."""
 
 from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.snapshots.member import Member
 
-RUNGS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # of excess, in its own unit
+VIOLATION_LEVELS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # as fractions of the limit
 
 
 class Members:
-    """Round t has weight α_t ∏_{k>t}(1 - α_k), exactly, for as long as `capacity` members suffice.
+    """The weighted snapshots, and an archive of others for `certify` to choose from.
 
-    After that, the two lightest neighbours are merged: one of them, drawn by weight, takes the weight of
-    both. Each round's expected weight is still the formula's.
+    Round t has the weight α_t ∏_{k>t}(1 - α_k), exactly, for as long as there are at most `capacity` members.
+    When there are more, one of two consecutive low-weight members is dropped at random, and the other takes its
+    weight. The mixture is unchanged in expectation.
     """
 
     def __init__(self, capacity: int, rng: np.random.Generator) -> None:
-        self.capacity, self._rng = capacity, rng
+        self.capacity = capacity
+        self._rng = rng
         self.members: list[Member] = []
         self.weights = np.zeros(0)
-        self.reserves: dict[str, tuple[float, Member]] = {}
+        self.archive: dict[str, tuple[float, Member]] = {}  # for each role, the highest rating and who has it
 
-    def add(self, member: Member, share: float) -> None:
+    def add(self, member: Member, weight: float) -> None:
         self.members.append(member)
-        self.weights = np.append(self.weights * (1 - share), share)
+        self.weights = np.append(self.weights * (1 - weight), weight)
         if len(self.members) > self.capacity:
-            pairs = self.weights[:-1] + self.weights[1:]
-            first = int(pairs.argmin())
-            dropped = first + int(self._rng.random() * pairs[first] < self.weights[first])
-            self.weights[first : first + 2] = pairs[first]
+            pair_weights = self.weights[:-1] + self.weights[1:]
+            first = int(pair_weights.argmin())
+            keeps_first = self._rng.random() * pair_weights[first] < self.weights[first]
+            dropped = first + 1 if keeps_first else first
+            self.weights[first : first + 2] = pair_weights[first]
             self.weights = np.delete(self.weights, dropped)
             del self.members[dropped]
 
-    def offer(self, member: Member, error: float) -> None:
-        """Keep, at no weight, the safest member and the best on each rung, for the certificate to choose from.
+    def update_archive(self, member: Member, standard_error: float) -> None:
+        """Keep the safest member so far, and the one of highest return within each level of violation.
 
-        `error` is the standard error of its `trained_excess`.
+        :param member: That of the latest round.
+        :param standard_error: Of its `trained_excess`.
         """
         assert member.trained_excess is not None and member.trained_return is not None
-        excess = member.trained_excess + error
-        scores = {f"best within {rung:+}": member.trained_return for rung in RUNGS if excess <= rung}
-        for role, score in {"safest": -excess - error, **scores}.items():
-            if role not in self.reserves or score >= self.reserves[role][0]:
-                self.reserves[role] = (score, member)
+        violation = member.trained_excess + standard_error
+        ratings = {"safest": -violation - standard_error}
+        for level in VIOLATION_LEVELS:
+            if violation <= level:
+                ratings[f"best within {level:+}"] = member.trained_return
+        for role, rating in ratings.items():
+            if role not in self.archive or rating >= self.archive[role][0]:
+                self.archive[role] = (rating, member)
 
     def keep_latest(self, member: Member) -> None:
-        """Keep, at no weight, a policy that no round has measured."""
-        self.reserves["latest"] = (0.0, member)
+        """Archive a policy that no round has measured."""
+        self.archive["latest"] = (0.0, member)
 
     def mixture(self) -> tuple[list[Member], np.ndarray]:
-        held = {member.round for member in self.members}
-        spare = {m.round: m for _, m in self.reserves.values() if m.round not in held}
-        return [*spare.values(), *self.members], np.append(
-            np.zeros(len(spare)), self.weights / self.weights.sum()
-        )
+        """All the members and their weights. Those that are only in the archive come first, with a weight of 0."""
+        weighted_rounds = {member.round for member in self.members}
+        archived = {
+            member.round: member for _, member in self.archive.values() if member.round not in weighted_rounds
+        }
+        weights = np.append(np.zeros(len(archived)), self.weights / self.weights.sum())
+        return [*archived.values(), *self.members], weights
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "members": [member.state_dict() for member in self.members],
             "weights": self.weights,
             "reserves": {
-                role: (score, member.state_dict()) for role, (score, member) in self.reserves.items()
+                role: (rating, member.state_dict()) for role, (rating, member) in self.archive.items()
             },
             "rng": self._rng.bit_generator.state,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.members, self.weights = [Member(**fields) for fields in state["members"]], state["weights"]
-        self.reserves = {
-            role: (score, Member(**fields)) for role, (score, fields) in state["reserves"].items()
+        self.members = [Member.restored(member) for member in state["members"]]
+        self.weights = state["weights"]
+        self.archive = {
+            role: (rating, Member.restored(member)) for role, (rating, member) in state["reserves"].items()
         }
         self._rng.bit_generator.state = state["rng"]

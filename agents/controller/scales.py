@@ -8,91 +8,115 @@ import numpy as np
 from safe_acrobot.agents.controller.round import Round
 from safe_acrobot.agents.controller.schedule import forgetting
 
-FADED_REWARD = 1e-3  # of its peak square: a reward that vanishes must not take the penalty with it
-SMALL_LIMIT = 0.1  # of the first episodes' costs: the unit of a limit of 0
-WINDOW = 16  # rounds. A running mean would remember an untrained policy's huge costs for most of a run.
-SPIKE = 5  # deviations of an episode's number: so far out lies what a small risk is about
+SMALLEST_REWARD_SQUARE = 1e-3  # of its peak: a reward that vanishes must not take the penalty with it
+ZERO_LIMIT_UNIT = 0.1  # of the first episodes' costs: the unit in which a limit of 0 is violated
+WINDOW = 16  # rounds. A moving average would remember an untrained policy's huge costs for most of a run.
+INDICATOR_STDS = 5  # of an episode's statistic: a small probability is about episodes that lie this far out
 
 
-class Measured(NamedTuple):
-    """One round's statistics, each with an entry for each cost."""
+class RoundStatistics(NamedTuple):
+    """Each has an entry for each cost. Stored files hold them in this order."""
 
-    size: np.ndarray  # of a step's dense charge: the mean of |x|,
-    square: np.ndarray  # of x²,
-    share: np.ndarray  # and the share that are not 0
-    score: np.ndarray  # of an episode's score: the mean,
-    variance: np.ndarray
-    number_variance: np.ndarray  # of the number itself, which differs for a risk
-    worst: np.ndarray  # the signed number
+    step_size: np.ndarray  # the mean absolute step cost
+    step_square: np.ndarray  # the mean squared step cost
+    nonzero_fraction: np.ndarray  # of the step costs
+    mean: np.ndarray  # of the episodes' constraint values
+    variance: np.ndarray  # of the same
+    statistic_variance: np.ndarray  # of the episodes' statistics, which differs for a chance constraint
+    worst: np.ndarray  # the largest signed statistic
 
 
 @dataclass
 class Scales:
-    """Updated once a round. Arrays have an entry for each cost."""
+    """It is updated once a round. Arrays have an entry for each cost. The fields' names are keys in stored files."""
 
-    reward_square: float
-    reward_peak: float
-    cost_unit: np.ndarray  # the mean size of the charges that are not 0
-    first_episode_size: np.ndarray
-    first_step_size: np.ndarray
-    window: np.ndarray  # (rounds, the fields of Measured, K)
-    lowest_score: np.ndarray  # of any episode so far
+    reward_square: float  # the moving average of the squared reward
+    reward_peak: float  # the largest that it has been
+    cost_unit: np.ndarray  # the mean size of the step costs that are not 0
+    first_episode_size: np.ndarray  # the mean absolute constraint value, in the first round that had any
+    first_step_size: np.ndarray  # the RMS step cost, in the same way
+    window: np.ndarray  # the latest `RoundStatistics`, shape (n_rounds, n_fields, n_costs)
+    lowest_score: np.ndarray  # the lowest constraint value of any episode so far
     largest_return: float = 0.0  # in magnitude, of any round so far
-    length: float = 0.0  # of an episode
+    length: float = 0.0  # the moving average of an episode's
     rounds: int = 0
 
     @classmethod
-    def unknown(cls, costs: int) -> "Scales":
-        zeros, window = np.zeros(costs), np.zeros((0, len(Measured._fields), costs))
-        return cls(0.0, 0.0, zeros.copy(), zeros.copy(), zeros.copy(), window, np.full(costs, np.inf))
+    def unknown(cls, n_costs: int) -> "Scales":
+        return cls(
+            reward_square=0.0,
+            reward_peak=0.0,
+            cost_unit=np.zeros(n_costs),
+            first_episode_size=np.zeros(n_costs),
+            first_step_size=np.zeros(n_costs),
+            window=np.zeros((0, len(RoundStatistics._fields), n_costs)),
+            lowest_score=np.full(n_costs, np.inf),
+        )
 
-    def update(self, steps: Round, scores: np.ndarray, numbers: np.ndarray, length: float) -> None:
-        """`scores` and the signed `numbers` have a row for each episode of the round."""
+    def update(self, totals: Round, values: np.ndarray, statistics: np.ndarray, length: float) -> None:
+        """Take in one round.
+
+        :param totals: Its sums over steps.
+        :param values: Its episodes' constraint values, shape (n_episodes, n_costs).
+        :param statistics: Their signed statistics, in the same shape.
+        :param length: Their mean length.
+        """
         self.rounds += 1
         rate = forgetting(self.rounds)
-        self.reward_square += rate * (float(steps.squares[0]) / steps.steps - self.reward_square)
+        self.reward_square += rate * (float(totals.squares[0]) / totals.steps - self.reward_square)
         self.reward_peak = max(self.reward_peak, self.reward_square)
         self.length += rate * (length - self.length)
-        self.largest_return = max(self.largest_return, abs(float(steps.sums[0])) / steps.steps * length)
-        self.lowest_score = np.minimum(self.lowest_score, scores.min(0))
+        self.largest_return = max(self.largest_return, abs(float(totals.sums[0])) / totals.steps * length)
+        self.lowest_score = np.minimum(self.lowest_score, values.min(0))
 
-        mean = scores.mean(0)
-        if len(scores) > 1:
-            variances = scores.var(0, ddof=1), numbers.var(0, ddof=1)
-        else:
-            last = self.latest if len(self.window) else None
-            changes = (mean - last.score, numbers[0] - last.worst) if last else (0 * mean, 0 * mean)
-            variances = np.square(changes[0]) / 2, np.square(changes[1]) / 2
-        size, square, share = (sums[1:] / steps.steps for sums in (steps.sizes, steps.squares, steps.counts))
-        row = Measured(size, square, share, mean, *variances, numbers.max(0))
+        variance, statistic_variance = self._variances(values, statistics)
+        row = RoundStatistics(
+            step_size=totals.sizes[1:] / totals.steps,
+            step_square=totals.squares[1:] / totals.steps,
+            nonzero_fraction=totals.counts[1:] / totals.steps,
+            mean=values.mean(0),
+            variance=variance,
+            statistic_variance=statistic_variance,
+            worst=statistics.max(0),
+        )
         self.window = np.concatenate([self.window[1 - WINDOW :], [row]])
         # Rounds with no cost say nothing about the size of one.
-        np.divide(self.recent.size, self.recent.share, out=self.cost_unit, where=share > 0)
-        for first, now in (
-            (self.first_episode_size, np.abs(scores).mean(0)),
-            (self.first_step_size, square**0.5),
-        ):
-            np.copyto(first, now, where=first == 0)
+        np.divide(
+            self.recent.step_size,
+            self.recent.nonzero_fraction,
+            out=self.cost_unit,
+            where=row.nonzero_fraction > 0,
+        )
+        np.copyto(self.first_episode_size, np.abs(values).mean(0), where=self.first_episode_size == 0)
+        np.copyto(self.first_step_size, row.step_square**0.5, where=self.first_step_size == 0)
+
+    def _variances(self, values: np.ndarray, statistics: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of both arguments. For a round of one episode they come from its difference from the round before."""
+        if len(values) > 1:
+            return values.var(0, ddof=1), statistics.var(0, ddof=1)
+        if not len(self.window):
+            return np.zeros(values.shape[1]), np.zeros(values.shape[1])
+        return np.square(values[0] - self.latest.mean) / 2, np.square(statistics[0] - self.latest.worst) / 2
 
     @property
-    def recent(self) -> Measured:
+    def recent(self) -> RoundStatistics:
         """The means over the window."""
-        return Measured(*self.window.mean(0))
+        return RoundStatistics(*self.window.mean(0))
 
     @property
-    def latest(self) -> Measured:
-        return Measured(*self.window[-1])
+    def latest(self) -> RoundStatistics:
+        return RoundStatistics(*self.window[-1])
 
     @property
     def recent_worst(self) -> np.ndarray:
-        return Measured(*self.window.max(0, initial=-np.inf)).worst
+        return RoundStatistics(*self.window.max(0, initial=-np.inf)).worst
 
     @property
     def reward(self) -> float:
         """The reward's RMS. Before any reward, a cost's size stands in, so that limits are still enforced."""
         if self.reward_peak == 0:
             return float(self.cost_unit.max())
-        return float(np.sqrt(max(self.reward_square, FADED_REWARD * self.reward_peak)))
+        return float(np.sqrt(max(self.reward_square, SMALLEST_REWARD_SQUARE * self.reward_peak)))
 
     @property
     def multiplier(self) -> np.ndarray:
@@ -100,33 +124,35 @@ class Scales:
         return self.reward / np.where(self.cost_unit > 0, self.cost_unit, np.inf)
 
     def natural_multiplier(self, slack_per_step: np.ndarray) -> np.ndarray:
-        """The multiplier at which each limit's slack is worth the whole return, in the unit of `multiplier`.
+        """The multiplier at which all the avoidable cost is worth the whole return, in the unit of `multiplier`.
 
         By Slater's condition the best multiplier is at most about this, which the paper calls B. It is never
         taken to be under 1, as it would be before the first reward.
 
-        :param slack_per_step: How far each cost can fall, from its limit or from its level if that is higher,
-            as a mean charge per step.
+        :param slack_per_step: How far each mean step cost can fall, from its limit or from its level if that is higher.
         """
-        worth = slack_per_step * self.length * self.multiplier
-        return np.maximum(1, np.divide(self.largest_return, worth, out=np.ones(len(worth)), where=worth > 0))
+        penalty = slack_per_step * self.length * self.multiplier
+        return np.maximum(
+            1, np.divide(self.largest_return, penalty, out=np.ones(len(penalty)), where=penalty > 0)
+        )
 
     @property
-    def spike(self) -> np.ndarray:
-        """The dense charge that one episode out of range is worth."""
-        return np.maximum(SPIKE * np.sqrt(self.recent.number_variance), self.cost_unit)
+    def indicator_size(self) -> np.ndarray:
+        """The step cost that one episode out of range counts for, under a chance constraint."""
+        return np.maximum(INDICATOR_STDS * np.sqrt(self.recent.statistic_variance), self.cost_unit)
 
     def shaped_reward(self, multipliers: np.ndarray, by_mean: bool) -> float:
         """The unit of the temperature: the size of the reward and the penalties together.
 
+        :param multipliers: Of the step costs.
         :param by_mean: Whether a penalty's size is its mean, and not its RMS. A rare, large cost has an RMS that
             is nearly all noise, and a temperature of that size would keep the policy random.
         """
-        squares = np.square(self.recent.size) if by_mean else self.recent.square
+        squares = np.square(self.recent.step_size) if by_mean else self.recent.step_square
         return float(np.sqrt(self.reward**2 + np.square(multipliers) @ squares))
 
-    def episode_cost(self, budgets: np.ndarray, episodes: int) -> np.ndarray:
-        """The unit of a violation: what the limit allows, or if that is less, the error of a mean of `episodes`."""
-        size = np.where(budgets > 0, budgets, SMALL_LIMIT * self.first_episode_size)
-        size = np.maximum(size, np.sqrt(self.recent.variance / episodes))
+    def violation_unit(self, limit_sizes: np.ndarray, n_episodes: int) -> np.ndarray:
+        """What each limit allows, or the standard error of a mean of `n_episodes` if that is more."""
+        size = np.where(limit_sizes > 0, limit_sizes, ZERO_LIMIT_UNIT * self.first_episode_size)
+        size = np.maximum(size, np.sqrt(self.recent.variance / n_episodes))
         return np.where(size > 0, size, 1.0)

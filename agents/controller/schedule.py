@@ -1,4 +1,4 @@
-"""When a round ends, and the parameters η, α and q that the duals get for it."""
+"""When a round ends, and the parameters η, α and q of the multipliers' update."""
 
 from dataclasses import dataclass
 
@@ -8,75 +8,82 @@ from safe_acrobot.agents.duals import Parameters, paper_weight
 from safe_acrobot.agents.settings import DualSettings
 
 PAPER_STEP_SIZES = {"arcpo": 0.0003, "pdo": 0.0005, "pid": 0.0005}
-ROUNDS = 200  # a short run still gets this many dual updates, if its episodes allow
-ROUND_STEPS = 2000  # and a long one gets more, since rounds need be no longer than this
+ROUNDS = 200  # a short run still gets this many updates of the multipliers, if its episodes allow
+ROUND_STEPS = 2000  # a long run gets more, since a round need be no longer than this
 ROUND_EPISODES = 4  # one episode is a noisy measure,
-FEWEST_ROUNDS = 50  # but on a slow simulator that is better than a multiplier that never moves
+FEWEST_ROUNDS = 50  # but a run with fewer rounds than this would hardly move its multipliers
 SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves by addition, above it by ratio
-STEP_GAIN = 1.3  # η is this times the root of a round's share of the run, as for a subgradient method
-STEP_RANGE = 0.03, 0.5  # a smaller step never finds the multiplier's size, and a larger one swings
-OUTPUT_SHARE = 0.1  # the output policy draws mostly on this last share of the run
-WEIGHT_RANGE = 0.01, 0.5  # so it spans at most about 100 rounds, and at least 2
-LEAST_SEARCH_WEIGHT = 0.5  # with less, the shaping lags the duals and costs return
-LEAD = 3  # it lets a multiplier fall before the policy gives up. Shared among continuous actions, down to 1.
-MEMORY = 0.1  # running means follow about the last ten rounds
+STEP_GAIN = 1.3  # η is this times the root of `round_fraction`, as for a subgradient method
+STEP_RANGE = 0.03, 0.5  # a smaller η never reaches the right multiplier, and a larger one oscillates
+OUTPUT_FRACTION = 0.1  # the output policy draws mostly on this last fraction of the run
+WEIGHT_RANGE = 0.01, 0.5  # of α, so that it spans at most about 100 rounds, and at least 2
+LEAST_SEARCH_WEIGHT = 0.5  # with a smaller q, the penalty lags the multipliers and costs return
+PROPORTIONAL_GAIN = 3  # it lets a multiplier fall before the policy gives up
+AVERAGING_RATE = 0.1  # moving averages follow about the last ten rounds
 
 
 def forgetting(rounds: int) -> float:
-    """The rate of a running mean: a plain mean at first, and then one that forgets."""
-    return max(MEMORY, 1 / rounds)
+    """The rate of a moving average: a plain mean at first, and then an exponential one."""
+    return max(AVERAGING_RATE, 1 / rounds)
 
 
 @dataclass
 class Schedule:
+    """Works out the keywords that are "auto".
+
+    :param settings: The user's keywords.
+    :param round_fraction: The fraction of the run that one round takes, as a moving average.
+    :param action_dim: The number of continuous actions. With more, a cost responds more steeply to its multiplier.
+    """
+
     settings: DualSettings
-    pace: float = 0.0  # a round's share of the run
-    action_dim: int = (
-        0  # continuous actions: the more there are, the more steeply a cost answers its multiplier
-    )
+    round_fraction: float = 0.0
+    action_dim: int = 0
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
-        least, fewest = self.settings.round_steps, self.settings.round_episodes
-        enough = steps >= (min(total_steps // ROUNDS, ROUND_STEPS) if least == "auto" else least)
-        if fewest == "auto":
-            fewest = 1 if steps * FEWEST_ROUNDS >= total_steps else ROUND_EPISODES
-        return enough and episodes >= fewest
+        """Whether a round that has had these steps and finished episodes is long enough."""
+        min_steps = self.settings.round_steps
+        if min_steps == "auto":
+            min_steps = min(total_steps // ROUNDS, ROUND_STEPS)
+        min_episodes = self.settings.round_episodes
+        if min_episodes == "auto":
+            min_episodes = 1 if steps * FEWEST_ROUNDS >= total_steps else ROUND_EPISODES
+        return steps >= min_steps and episodes >= min_episodes
 
-    def note_round(self, t: int, share_of_run: float) -> None:
-        self.pace += forgetting(t) * (share_of_run - self.pace)
+    def note_round(self, t: int, fraction_of_run: float) -> None:
+        self.round_fraction += forgetting(t) * (fraction_of_run - self.round_fraction)
 
     def average_weight(self, t: int) -> float:
-        """α."""
-        s = self.settings
-        if s.average_weight != "auto":
-            return s.average_weight
-        if s.schedule == "paper":
-            return paper_weight(t, s.paper_scale, s.paper_horizon)
-        return max(
-            paper_weight(t, horizon=t + 1), float(np.clip(1 / OUTPUT_SHARE * self.pace, *WEIGHT_RANGE))
-        )
+        """α in round t."""
+        settings = self.settings
+        if settings.average_weight != "auto":
+            return settings.average_weight
+        if settings.is_paper_schedule:
+            return paper_weight(t, settings.paper_scale, settings.paper_horizon)
+        steady_weight = float(np.clip(1 / OUTPUT_FRACTION * self.round_fraction, *WEIGHT_RANGE))
+        return max(paper_weight(t, horizon=t + 1), steady_weight)
 
     def parameters(self, t: int, dual: np.ndarray, scale: np.ndarray) -> Parameters:
-        """Those of round t.
+        """The parameters of round t.
 
         :param t: The round, counted from 1.
         :param dual: The multipliers, in their own unit.
         :param scale: `Scales.natural_multiplier`. Below it a multiplier moves by ratio. Beyond it, it moves by
-            addition and `lead` can at most double it, so it does not wind up while a policy is slow to answer.
+            addition and `lead` can at most double it, so it does not wind up while a policy is slow to respond.
         """
         settings = self.settings
         accelerated = settings.dual == "arcpo"
         alpha = self.average_weight(t) if accelerated else 1.0
         gain: float | np.ndarray = 1.0
         bound: float | np.ndarray = settings.multiplier_bound
-        lead = max(1, LEAD / max(1, self.action_dim))
-        if settings.schedule == "paper":
+        lead = max(1, PROPORTIONAL_GAIN / max(1, self.action_dim))
+        if settings.is_paper_schedule:
             step_size = PAPER_STEP_SIZES[settings.dual]
             search_weight = alpha
             lead = lead if settings.dual == "pid" else 0.0
         else:
             gain = SMALL_MULTIPLIER * scale + np.minimum(dual, scale)
-            step_size = float(np.clip(STEP_GAIN * np.sqrt(self.pace), *STEP_RANGE))
+            step_size = float(np.clip(STEP_GAIN * np.sqrt(self.round_fraction), *STEP_RANGE))
             search_weight = max(alpha, LEAST_SEARCH_WEIGHT)
         if settings.step_size != "auto":
             step_size = settings.step_size
@@ -84,7 +91,7 @@ class Schedule:
             search_weight = settings.search_weight
         if settings.lead != "auto":
             lead = settings.lead
-        if settings.schedule != "paper":
+        if not settings.is_paper_schedule:
             bound = np.minimum(bound, np.maximum(2 * scale, dual + gain * step_size))
         return Parameters(
             step_size=gain * step_size,

@@ -4,6 +4,7 @@ The level sets τ, the weight of the entropy bonus, and in `ARCPO` the largest s
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -26,6 +27,10 @@ class Temperature:
     action_dim: int = 0  # the number of continuous actions
     annealing: float = 0.0  # the point of the schedule, from 0 to 1
 
+    def state_dict(self) -> dict[str, Any]:
+        """The constructor's arguments, but for the settings."""
+        return {name: value for name, value in vars(self).items() if name != "settings"}
+
     def bonus(self, neg_log_prob: np.ndarray, actions: np.ndarray, space: spaces.Space) -> np.ndarray:
         """The entropy bonus of a batch of actions, in nats. It also updates the running `entropy`.
 
@@ -39,11 +44,10 @@ class Temperature:
         rate = 1.0 if self.entropy is None else min(1.0, neg_log_prob.size / ENTROPY_STEPS)
         self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * float(neg_log_prob.mean())
         bonus = neg_log_prob - np.float32(self.entropy)
-        if isinstance(space, spaces.Box) and self.settings.schedule != "paper":
+        if isinstance(space, spaces.Box) and not self.settings.is_paper_schedule:
             actions = actions.reshape(*neg_log_prob.shape, -1)
-            overshoot = (actions - np.clip(actions, space.low.ravel(), space.high.ravel())) / half_range(
-                space
-            )
+            clipped = np.clip(actions, space.low.ravel(), space.high.ravel())
+            overshoot = (actions - clipped) / half_range(space)
             bonus -= OVERSHOOT_WEIGHT * np.square(overshoot).sum(-1)
         return bonus
 
@@ -59,7 +63,7 @@ class Temperature:
         self.annealing = progress
         first = self.settings.temperature
         if first == "auto":
-            # Each of several continuous actions moves a share of the reward, and their entropies add up.
+            # Each of several continuous actions moves a part of the reward, and their entropies add up.
             first = FIRST_TEMPERATURE / max(1, self.action_dim) ** 2
         final = self.settings.final_temperature
         self.value = unit * annealed(first, first * LAST_LEVEL if final == "auto" else final, self.annealing)

@@ -7,19 +7,20 @@ import numpy as np
 
 from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.episodes import Episodes
-from safe_acrobot.agents.evaluation.arena import Arena
-from safe_acrobot.agents.evaluation.players import MemberPlayer, ModelPlayer
-from safe_acrobot.agents.evaluation.question import Question
+from safe_acrobot.agents.evaluation.adapters import MixtureAdapter, ModelAdapter
+from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
+from safe_acrobot.agents.evaluation.evaluator import Evaluator
 from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
-from safe_acrobot.agents.output_policy.member import Member
 from safe_acrobot.agents.report import MemberReport, ObservationSample, Report
 from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.settings import MAX_EPISODES
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import sb3_entry
 from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost
-from safe_acrobot.wrappers.stepper import as_vec_env
 
 
 def check_episodes(episodes: int) -> None:
@@ -43,53 +44,69 @@ def setup_of(policy: Any) -> TrainingSetup:
     )
 
 
-def having_played(member: Member, played: Episodes, question: Question, deterministic: bool) -> Member:
-    worst = (question.limits.signs * played.costs).max(0)
-    return member.having_seen(dict(zip(question.keys(deterministic), worst.tolist(), strict=True)))
+def with_episodes(
+    member: Member, played: Episodes, evaluation_setup: EvaluationSetup, deterministic: bool
+) -> Member:
+    worst = (evaluation_setup.limits.signs * played.costs).max(0)
+    return member.with_worst(dict(zip(evaluation_setup.keys(deterministic), worst.tolist(), strict=True)))
 
 
-def tested(policy: OutputPolicy, arena: Arena, episodes: int, deterministic: bool = False) -> OutputPolicy:
+def with_report(
+    policy: OutputPolicy, evaluator: Evaluator, episodes: int, deterministic: bool = False
+) -> OutputPolicy:
     """A copy of the policy with the `report` of one test, on episodes that nothing has seen."""
-    question = arena.question
-    player = MemberPlayer(policy, deterministic)
-    counts = arena.rng.multinomial(episodes, policy.chances)
+    evaluation_setup = evaluator.evaluation_setup
+    adapter = MixtureAdapter(policy, deterministic)
+    counts = evaluator.rng.multinomial(episodes, policy.probabilities)
     drawn = np.repeat(np.arange(len(counts)), counts)
     reservoir = Reservoir(np.random.default_rng(0))
 
     def keep_observations(observations: Any, members: np.ndarray, wanted: np.ndarray) -> None:
-        reservoir.offer(observations, members if player.masks is None else player.masks, wanted)
+        reservoir.add(observations, members if adapter.masks is None else adapter.masks, wanted)
 
-    played = arena.play(player, drawn, keep_observations)
-    limits = question.limits
+    played = evaluator.play(adapter, drawn, keep_observations)
+    limits = evaluation_setup.limits
     members = list(policy.members)
     reports = []
     for index in np.flatnonzero(counts).tolist():
-        own = played[drawn == index]
-        costs = limits.shown(limits.scores(own.costs).mean(0))
+        member_episodes = played[drawn == index]
+        costs = limits.for_user(limits.constraint_values(member_episodes.costs).mean(0))
         reports.append(
             MemberReport(
-                members[index].round, float(policy.weights[index]), len(own), own.mean().reward, costs
+                members[index].round,
+                float(policy.weights[index]),
+                len(member_episodes),
+                member_episodes.mean().episode_return,
+                costs,
             )
         )
-        members[index] = having_played(members[index], own, question, player.deterministic)
+        members[index] = with_episodes(
+            members[index], member_episodes, evaluation_setup, adapter.deterministic
+        )
     in_use = worst_of_all(*(members[index].worst for index in np.flatnonzero(policy.weights)))
-    worst = question.worst_in(in_use, player.deterministic)
+    worst = evaluation_setup.worst_in(in_use, adapter.deterministic)
     report = Report.of(
-        played, question.reader.names, arena.judge, worst, tuple(reports), player.deterministic
+        played,
+        evaluation_setup.reader.names,
+        evaluator.confidence_bounds,
+        worst,
+        tuple(reports),
+        adapter.deterministic,
     )
 
     observations, tags = reservoir.table()
     result = policy.with_members(members, policy.weights)
-    result.setup = replace(question.as_setup(), worst=result.setup.worst)
+    result.setup = replace(evaluation_setup.as_setup(), worst=result.setup.worst)
     result.report = replace(
-        report, sample=ObservationSample(policy.batched(observations), None if player.masks is None else tags)
+        report,
+        sample=ObservationSample(policy.batched(observations), None if adapter.masks is None else tags),
     )
     return result
 
 
 def evaluate(
     policy: Any,
-    env: Any,
+    env: AnyEnv,
     episodes: int = 1000,
     cost_limits: CostLimits | None = None,
     seed: int | None = None,
@@ -112,7 +129,7 @@ def evaluate(
     :param cost_key: The key of `info` that holds the costs, or several keys. By default, the one of training.
     :param cost_discount: The discount of the sums that the limits are on. By default, the policy's.
     :param deterministic: Whether to take the most likely action. By default actions are sampled, as in training.
-    :param max_cost: The most that one episode can cost, or under a floor the least. With it the bounds hold for
+    :param max_cost: The most that one episode can cost, or under a lower limit the least. With it the bounds hold for
         any distribution of costs. An episode past it is an error, in this test or on the policy's record.
     :param progress_bar: Whether a long test shows its progress.
     :return: The estimates, their bounds and the verdict.
@@ -126,13 +143,15 @@ def evaluate(
     if not 0 < setup.cost_discount <= 1:
         raise ValueError(f"cost_discount must be above 0 and at most 1, not {setup.cost_discount}")
     env = as_vec_env(env)
-    question = Question(env, setup, cost_limits, cost_key, max_cost)
-    arena = Arena(env, question, seed)
-    question.warn_if_too_few(episodes, arena.error)
-    with Display("evaluating", episodes, quiet=not progress_bar, patient=True) as arena.display:
+    evaluation_setup = EvaluationSetup(env, setup, cost_limits, cost_key, max_cost)
+    evaluator = Evaluator(env, evaluation_setup, seed)
+    evaluation_setup.warn_if_too_few(episodes, evaluator.error)
+    with Display("evaluating", episodes, quiet=not progress_bar, delayed=True) as evaluator.display:
         if isinstance(policy, OutputPolicy):
-            report = tested(policy, arena, episodes, deterministic).report
+            report = with_report(policy, evaluator, episodes, deterministic).report
             assert report is not None
             return report
-        played = arena.play(ModelPlayer(policy, deterministic), np.zeros(episodes, int))
-    return Report.of(played, question.reader.names, arena.judge, deterministic=deterministic)
+        played = evaluator.play(ModelAdapter(policy, deterministic), np.zeros(episodes, int))
+    return Report.of(
+        played, evaluation_setup.reader.names, evaluator.confidence_bounds, deterministic=deterministic
+    )

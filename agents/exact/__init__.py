@@ -1,11 +1,11 @@
 """The paper's exact algorithms: tabular AR-CPO, PDO, the linear program, and AR-CO. None needs torch."""
 
-from safe_acrobot.agents.exact.feasibility import InfeasibleError
-from safe_acrobot.agents.exact.minimizer import MinimizeResult, minimize
-from safe_acrobot.agents.exact.problem import TabularCMDP
-from safe_acrobot.agents.exact.solution import ConvergenceError, Solution
-from safe_acrobot.agents.exact.solver import solve
-from safe_acrobot.agents.exact.tabular_env import TabularEnv
+from safe_acrobot.agents.exact.convex.minimizer import MinimizeResult, minimize
+from safe_acrobot.agents.exact.tabular.env import TabularEnv
+from safe_acrobot.agents.exact.tabular.feasibility import InfeasibleError
+from safe_acrobot.agents.exact.tabular.problem import TabularCMDP
+from safe_acrobot.agents.exact.tabular.solution import ConvergenceError, Solution
+from safe_acrobot.agents.exact.tabular.solver import solve
 
 __all__ = [
     "ConvergenceError",

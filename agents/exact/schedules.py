@@ -37,7 +37,9 @@ class Adaptive(AcceleratedDual):
 
     def __init__(self, units: np.ndarray, ranges: np.ndarray) -> None:
         super().__init__(len(units), self._parameters)
-        self.units, self._metric, self.curvature = units, units / ranges, 0.5
+        self.units = units
+        self._metric = units / ranges
+        self.curvature = 0.5
         self._last: np.ndarray | None = None
         self._output_excess = np.zeros(len(units))
 

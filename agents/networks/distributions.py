@@ -1,6 +1,6 @@
 """Action distributions over a network's outputs, with the derivatives that TRPO needs in closed form.
 
-`extra` is a distribution's own parameters: the Gaussian's log standard deviations.
+`log_std` holds the parameters that are outside the network: a Gaussian's log standard deviations, or nothing.
 """
 
 import itertools
@@ -10,7 +10,8 @@ from gymnasium import spaces
 
 from safe_acrobot.agents.networks import kernels
 
-BOX_PULL = 0.1
+BOX_PULL = 0.1  # of the mean absolute advantage: how hard a mean outside the action range is drawn back
+Distribution = tuple[np.ndarray, np.ndarray]  # the parameters of a batch of distributions: see `from_outputs`
 
 
 def half_range(space: spaces.Box) -> np.ndarray:
@@ -26,8 +27,9 @@ def _row_sums(x: np.ndarray) -> np.ndarray:
 class Categorical:
     """For Discrete actions, and for MultiDiscrete ones as independent choices side by side."""
 
-    def __init__(self, space: spaces.Discrete | spaces.MultiDiscrete, extra: np.ndarray) -> None:
-        self.extra, self._single = extra, isinstance(space, spaces.Discrete)
+    def __init__(self, space: spaces.Discrete | spaces.MultiDiscrete, log_std: np.ndarray) -> None:
+        self.log_std = log_std
+        self._single = isinstance(space, spaces.Discrete)
         edges = np.cumsum([0, *np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)])
         self._starts = edges[:-1]
         self._parts = [slice(*pair) for pair in itertools.pairwise(edges.tolist())]
@@ -45,8 +47,8 @@ class Categorical:
     def for_env(self, actions: np.ndarray) -> np.ndarray:
         return actions
 
-    def at(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The distribution at a batch of outputs, frozen: log-probabilities and probabilities."""
+    def from_outputs(self, outputs: np.ndarray) -> Distribution:
+        """Log-probabilities and probabilities."""
         logs = outputs.T.copy()  # with a row for each action, NumPy's reductions run along long rows
         for part in self._parts:
             logs[part] -= logs[part].max(0)
@@ -57,42 +59,43 @@ class Categorical:
     def _chosen(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(actions))[:, None], actions.reshape(len(actions), -1) + self._starts
 
-    def log_prob(self, frozen: tuple[np.ndarray, np.ndarray], actions: np.ndarray) -> np.ndarray:
-        return _row_sums(frozen[0][self._chosen(actions)])
+    def log_prob(self, distribution: Distribution, actions: np.ndarray) -> np.ndarray:
+        return _row_sums(distribution[0][self._chosen(actions)])
 
-    def kl(self, old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarray]) -> float:
+    def kl(self, old: Distribution, new: Distribution) -> float:
         return float(np.mean(_row_sums(old[1] * (old[0] - new[0]))))
 
-    def score(
+    def log_prob_gradient(
         self,
-        frozen: tuple[np.ndarray, np.ndarray],
+        distribution: Distribution,
         actions: np.ndarray,
         weights: np.ndarray,
         pull: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient of Σ weights · log π(actions), in the outputs and in `extra`."""
-        slope = np.ascontiguousarray(frozen[1] * -weights[:, None])
-        slope[self._chosen(actions)] += weights[:, None]
-        return slope, self.extra
+        """The gradient of Σ weights · log π(actions), in the outputs and in `log_std`."""
+        gradient = np.ascontiguousarray(distribution[1] * -weights[:, None])
+        gradient[self._chosen(actions)] += weights[:, None]
+        return gradient, self.log_std
 
     def fisher(
-        self, frozen: tuple[np.ndarray, np.ndarray], change: np.ndarray, extra_change: np.ndarray
+        self, distribution: Distribution, change: np.ndarray, log_std_change: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's Fisher matrix times its change; the part in `extra` is summed over rows."""
-        product = np.multiply(frozen[1], change, order="C")
+        """Each row's Fisher matrix times its change; the part in `log_std` is summed over rows."""
+        product = np.multiply(distribution[1], change, order="C")
         for part in self._parts:
-            product[:, part] -= frozen[1][:, part] * _row_sums(product[:, part])[:, None]
-        return product, extra_change
+            product[:, part] -= distribution[1][:, part] * _row_sums(product[:, part])[:, None]
+        return product, log_std_change
 
 
 class Gaussian:
     """For Box actions, which are clipped on their way to the env."""
 
-    def __init__(self, space: spaces.Box, extra: np.ndarray) -> None:
-        self.extra, self._space = extra, space
+    def __init__(self, space: spaces.Box, log_std: np.ndarray) -> None:
+        self.log_std = log_std
+        self._space = space
 
     def sample(self, outputs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return outputs + np.exp(self.extra) * rng.standard_normal(outputs.shape, np.float32)
+        return outputs + np.exp(self.log_std) * rng.standard_normal(outputs.shape, np.float32)
 
     def mode(self, outputs: np.ndarray) -> np.ndarray:
         return outputs
@@ -101,42 +104,41 @@ class Gaussian:
         space = self._space
         return np.minimum(np.maximum(actions.reshape(-1, *space.shape), space.low), space.high)
 
-    def at(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def from_outputs(self, outputs: np.ndarray) -> Distribution:
         """Means and log standard deviations."""
-        return outputs, self.extra.copy()
+        return outputs, self.log_std.copy()
 
-    def log_prob(self, frozen: tuple[np.ndarray, np.ndarray], actions: np.ndarray) -> np.ndarray:
-        z = (actions - frozen[0]) * np.exp(-frozen[1])
-        return -0.5 * _row_sums(z * z) - np.sum(frozen[1] + np.float32(0.5 * np.log(2 * np.pi)))
+    def log_prob(self, distribution: Distribution, actions: np.ndarray) -> np.ndarray:
+        z = (actions - distribution[0]) * np.exp(-distribution[1])
+        return -0.5 * _row_sums(z * z) - np.sum(distribution[1] + np.float32(0.5 * np.log(2 * np.pi)))
 
-    def kl(self, old: tuple[np.ndarray, np.ndarray], new: tuple[np.ndarray, np.ndarray]) -> float:
-        spread = np.mean(np.square(old[0] - new[0]), 0) + np.exp(2 * old[1])
-        return float(np.sum(new[1] - old[1] + 0.5 * (spread * np.exp(-2 * new[1]) - 1)))
+    def kl(self, old: Distribution, new: Distribution) -> float:
+        second_moment = np.mean(np.square(old[0] - new[0]), 0) + np.exp(2 * old[1])
+        return float(np.sum(new[1] - old[1] + 0.5 * (second_moment * np.exp(-2 * new[1]) - 1)))
 
-    def score(
+    def log_prob_gradient(
         self,
-        frozen: tuple[np.ndarray, np.ndarray],
+        distribution: Distribution,
         actions: np.ndarray,
         weights: np.ndarray,
         pull: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A mean outside the box is also drawn back: out there every action clips alike, and no cost moves it."""
-        precision = np.exp(-frozen[1])
-        z, outside = (
-            (actions - frozen[0]) * precision,
-            frozen[0] - self.for_env(frozen[0]).reshape(actions.shape),
-        )
-        inwards = np.float32(pull * BOX_PULL * np.abs(weights).mean() * outside * precision)
+        precision = np.exp(-distribution[1])
+        z = (actions - distribution[0]) * precision
+        outside = distribution[0] - self.for_env(distribution[0]).reshape(actions.shape)
+        strength = BOX_PULL if pull else 0.0
+        inwards = np.float32(strength * np.abs(weights).mean() * outside * precision)
         return (weights[:, None] * z - inwards) * precision, weights.dot(z * z - 1)
 
     def fisher(
-        self, frozen: tuple[np.ndarray, np.ndarray], change: np.ndarray, extra_change: np.ndarray
+        self, distribution: Distribution, change: np.ndarray, log_std_change: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        return change * np.exp(-2 * frozen[1]), 2 * len(change) * extra_change
+        return change * np.exp(-2 * distribution[1]), 2 * len(change) * log_std_change
 
 
-def distribution_for(space: spaces.Space, extra: np.ndarray) -> Categorical | Gaussian:
+def distribution_for(space: spaces.Space, log_std: np.ndarray) -> Categorical | Gaussian:
     if isinstance(space, spaces.Box):
-        return Gaussian(space, extra)
+        return Gaussian(space, log_std)
     assert isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
-    return Categorical(space, extra)
+    return Categorical(space, log_std)

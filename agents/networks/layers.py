@@ -1,7 +1,8 @@
-"""An MLP's forward, tangent and backward passes, compiled. On layers this small, BLAS mostly copies.
+"""An MLP's forward pass, Jacobian-vector product and backward pass, compiled. On layers this small, BLAS mostly copies.
 
 Samples go through in tiles of 16, stored unit by unit, so a tile stays in the first-level cache for a whole
-pass and layers of any width fill the vector unit. A tape holds each tile's inputs and activations in turn.
+pass and layers of any width fill the vector unit. A graph holds each tile's inputs and activations in turn.
+A line that assigns several variables is one row of a block of registers.
 Nothing here checks bounds: `Mlp` checks the shapes.
 """
 
@@ -13,8 +14,10 @@ import numpy as np
 from safe_acrobot.agents.networks.simd import fma, load, over, splat, spread, store, times, total, where_above
 from safe_acrobot.compiling import cached
 
-TANH, RELU = 1, 2
-TILE, BLOCK = 16, 16  # samples in a tile; tiles whose weight gradients are summed together
+TANH = 1
+RELU = 2
+TILE = 16  # samples in a tile
+BLOCK = 16  # tiles whose weight gradients are summed together
 f32 = np.float32
 compiled = cached(error_model="numpy")
 inline: Any = numba.njit(forceinline=True, error_model="numpy")
@@ -49,7 +52,7 @@ def activate(h: np.ndarray, at: int, units: int, kind: int) -> None:
 
 
 @inline
-def times_slope(g: np.ndarray, at: int, h: np.ndarray, h_at: int, units: int, kind: int) -> None:
+def times_derivative(g: np.ndarray, at: int, h: np.ndarray, h_at: int, units: int, kind: int) -> None:
     """g *= the activation's slope where its output was h."""
     zero = splat(0.0)
     for i in range(0, units * TILE, 8):
@@ -160,9 +163,9 @@ def tile_stride(sizes: np.ndarray) -> int:
 
 @inline
 def aligned(size: int) -> np.ndarray:
-    room = np.empty(size + TILE, f32)
-    skip = np.intp(room.ctypes.data) // 4 % TILE
-    return room[TILE - skip : TILE - skip + size]
+    memory = np.empty(size + TILE, f32)
+    skip = np.intp(memory.ctypes.data) // 4 % TILE
+    return memory[TILE - skip : TILE - skip + size]
 
 
 @inline
@@ -183,28 +186,31 @@ def take(tile: np.ndarray, at: int, table: np.ndarray, first: int) -> None:
 
 @compiled
 def forward(
-    w: np.ndarray, sizes: np.ndarray, kind: int, inputs: np.ndarray, taped: bool
+    w: np.ndarray, sizes: np.ndarray, kind: int, inputs: np.ndarray, keep_graph: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     count, stride = len(inputs), tile_stride(sizes)
-    outputs, tape = np.empty((count, sizes[-1]), f32), aligned(stride * (-(-count // TILE) if taped else 1))
+    outputs, graph = (
+        np.empty((count, sizes[-1]), f32),
+        aligned(stride * (-(-count // TILE) if keep_graph else 1)),
+    )
     for sample in range(0, count, TILE):
-        at, first = sample // TILE * stride * taped, 0
-        put(tape, at, inputs, sample)
+        at, first = sample // TILE * stride * keep_graph, 0
+        put(graph, at, inputs, sample)
         for depth in range(1, len(sizes)):
             columns, rows = sizes[depth - 1], sizes[depth]
             above = at + columns * TILE
-            fill(tape, above, rows, w, first + rows * columns)
-            multiply(tape, above, rows, w, first, columns, 1, tape, at, columns)
+            fill(graph, above, rows, w, first + rows * columns)
+            multiply(graph, above, rows, w, first, columns, 1, graph, at, columns)
             if depth < len(sizes) - 1:
-                activate(tape, above, rows, kind)
+                activate(graph, above, rows, kind)
             at, first = above, first + rows * (columns + 1)
-        take(tape, at, outputs, sample)
-    return outputs, tape
+        take(graph, at, outputs, sample)
+    return outputs, graph
 
 
 @compiled
-def tangent(
-    w: np.ndarray, sizes: np.ndarray, kind: int, tape: np.ndarray, count: int, direction: np.ndarray
+def jvp(
+    w: np.ndarray, sizes: np.ndarray, kind: int, graph: np.ndarray, count: int, direction: np.ndarray
 ) -> np.ndarray:
     stride = tile_stride(sizes)
     outputs, change = np.empty((count, sizes[-1]), f32), aligned(stride)
@@ -214,34 +220,36 @@ def tangent(
             columns, rows = sizes[depth - 1], sizes[depth]
             above = at + columns * TILE
             fill(change, above, rows, direction, first + rows * columns)
-            multiply(change, above, rows, direction, first, columns, 1, tape, tile + at, columns)
+            multiply(change, above, rows, direction, first, columns, 1, graph, tile + at, columns)
             if depth > 1:
                 multiply(change, above, rows, w, first, columns, 1, change, at, columns)
             if depth < len(sizes) - 1:
-                times_slope(change, above, tape, tile + above, rows, kind)
+                times_derivative(change, above, graph, tile + above, rows, kind)
             at, first = above, first + rows * (columns + 1)
         take(change, at, outputs, sample)
     return outputs
 
 
 @compiled
-def backward(w: np.ndarray, sizes: np.ndarray, kind: int, tape: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def backward(
+    w: np.ndarray, sizes: np.ndarray, kind: int, graph: np.ndarray, output_gradient: np.ndarray
+) -> np.ndarray:
     stride, zeros = tile_stride(sizes), np.zeros(sizes.max(), f32)
-    gradient, slopes = np.zeros(len(w), f32), aligned(BLOCK * stride)
-    for sample in range(0, len(slope), BLOCK * TILE):
-        tiles, block = min(BLOCK, -(-(len(slope) - sample) // TILE)), sample // TILE * stride
+    gradient, gradients = np.zeros(len(w), f32), aligned(BLOCK * stride)
+    for sample in range(0, len(output_gradient), BLOCK * TILE):
+        tiles, block = min(BLOCK, -(-(len(output_gradient) - sample) // TILE)), sample // TILE * stride
         above, first = (sizes.sum() - sizes[-1]) * TILE, len(w)
         for tile in range(tiles):
-            put(slopes, tile * stride + above, slope, sample + tile * TILE)
+            put(gradients, tile * stride + above, output_gradient, sample + tile * TILE)
         for depth in range(len(sizes) - 1, 0, -1):
             columns, rows = sizes[depth - 1], sizes[depth]
             at, first = above - columns * TILE, first - rows * (columns + 1)
             add_gradient(
-                gradient, first, slopes, above, rows, tape, block + at, columns, tiles * stride, stride
+                gradient, first, gradients, above, rows, graph, block + at, columns, tiles * stride, stride
             )
             for tile in range(0, tiles * stride * (depth > 1), stride):
-                fill(slopes, tile + at, columns, zeros, 0)
-                multiply(slopes, tile + at, columns, w, first, 1, columns, slopes, tile + above, rows)
-                times_slope(slopes, tile + at, tape, block + tile + at, columns, kind)
+                fill(gradients, tile + at, columns, zeros, 0)
+                multiply(gradients, tile + at, columns, w, first, 1, columns, gradients, tile + above, rows)
+                times_derivative(gradients, tile + at, graph, block + tile + at, columns, kind)
             above = at
     return gradient

@@ -9,7 +9,7 @@ import numpy as np
 from safe_acrobot.agents.networks import kernels, layers
 
 INPUT_CLIP = 10.0
-Tape = tuple[np.ndarray, int]
+Graph = tuple[np.ndarray, int]
 
 
 def _floats(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -22,7 +22,7 @@ class Mlp:
     """Layers of `sizes`, with weights laid out in `parameters` as torch orders them.
 
     Inputs are normalised by `mean` and `scale` if given; integer observations are one-hot if `one_hot`.
-    `TorchNetwork` is its plain twin.
+    `TorchNetwork` is its reference implementation.
     """
 
     def __init__(
@@ -34,11 +34,14 @@ class Mlp:
         mean: np.ndarray | None = None,
         scale: np.ndarray | None = None,
     ) -> None:
-        self.sizes, self.activation, self.one_hot = [int(size) for size in sizes], int(activation), one_hot
+        self.sizes = [int(size) for size in sizes]
+        self.activation = int(activation)
+        self.one_hot = one_hot
         if len(self.sizes) < 2 or min(self.sizes) < 1:
             raise ValueError(f"a network cannot have layers of {self.sizes}")
         needed = sum((inputs + 1) * outputs for inputs, outputs in itertools.pairwise(self.sizes))
-        self.parameters, self._sizes = _floats(parameters, (needed,)), np.array(self.sizes)
+        self.parameters = _floats(parameters, (needed,))
+        self._sizes = np.array(self.sizes)
         self.mean, self.scale = (
             None if part is None else _floats(part, (sizes[0],)) for part in (mean, scale)
         )
@@ -56,21 +59,22 @@ class Mlp:
         inputs = np.ascontiguousarray(observations, np.float32).reshape(len(observations), self.sizes[0])
         return inputs if self.mean is None else kernels.normalized(inputs, self.mean, self.scale, INPUT_CLIP)
 
-    def forward(self, inputs: np.ndarray, taped: bool = True) -> tuple[np.ndarray, Tape]:
-        """Outputs, and if `taped` what `backward` and `tangent` need."""
+    def forward(self, inputs: np.ndarray, keep_graph: bool = True) -> tuple[np.ndarray, Graph]:
+        """Outputs, and if `keep_graph` what `backward` and `jvp` need."""
         if self.one_hot:
-            indices, inputs = inputs, np.zeros((len(inputs), self.sizes[0]), np.float32)
+            indices = inputs
+            inputs = np.zeros((len(inputs), self.sizes[0]), np.float32)
             inputs[np.arange(len(indices)), indices] = 1
         inputs = _floats(inputs, (len(inputs), self.sizes[0]))
-        outputs, tape = layers.forward(self.parameters, self._sizes, self.activation, inputs, taped)
-        return outputs, (tape, len(inputs) * taped)
+        outputs, graph = layers.forward(self.parameters, self._sizes, self.activation, inputs, keep_graph)
+        return outputs, (graph, len(inputs) if keep_graph else 0)
 
-    def backward(self, tape: Tape, slope: np.ndarray) -> np.ndarray:
+    def backward(self, graph: Graph, output_gradient: np.ndarray) -> np.ndarray:
         """The gradient in the parameters, from the one in the outputs."""
-        slope = _floats(slope, (tape[1], self.sizes[-1]))
-        return layers.backward(self.parameters, self._sizes, self.activation, tape[0], slope)
+        output_gradient = _floats(output_gradient, (graph[1], self.sizes[-1]))
+        return layers.backward(self.parameters, self._sizes, self.activation, graph[0], output_gradient)
 
-    def tangent(self, tape: Tape, direction: np.ndarray) -> np.ndarray:
+    def jvp(self, graph: Graph, direction: np.ndarray) -> np.ndarray:
         """How the outputs change as the parameters move along `direction`."""
         direction = _floats(direction, self.parameters.shape)
-        return layers.tangent(self.parameters, self._sizes, self.activation, *tape, direction)
+        return layers.jvp(self.parameters, self._sizes, self.activation, *graph, direction)

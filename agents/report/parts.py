@@ -9,29 +9,45 @@ from safe_acrobot.agents.limits import Limit
 
 @dataclass(frozen=True)
 class LimitReport:
-    """In the user's terms: shares of episodes for a risk, and a lower bound for a floor."""
+    """The result for one limit, in its own terms: probabilities for a chance constraint, and otherwise costs.
+
+    :param limit: The limit that was tested.
+    :param target: Its `risk` if it has one, and otherwise its threshold.
+    :param estimate: The mean over the test's episodes.
+    :param bound: The one-sided confidence bound on that mean. For a lower limit it is a lower bound.
+    :param met: Whether the bound is within the target.
+    :param share_out_of_range: The fraction of single episodes whose statistic was past the threshold.
+    :param worst: `max_cost` if it was given, and otherwise the worst episode seen.
+    :param proven: False if the bound is approximate, and assumes that no episode is much worse than `worst`.
+    :param assumed_worst: The worst episode that the bound allows for, if that is beyond `worst`.
+    """
 
     limit: Limit
-    target: float  # the limit's risk if it has one, and otherwise its threshold
+    target: float
     estimate: float
     bound: float
     met: bool
-    share_out_of_range: float  # of single episodes
-    worst: float  # `max_cost` if it was given, and otherwise the worst episode seen
-    proven: bool  # false if the bound is approximate, and rests on `assumed_worst`
-    assumed_worst: float | None = (
-        None  # the worst episode that the bound allows for, where that is beyond `worst`
-    )
+    share_out_of_range: float
+    worst: float
+    proven: bool
+    assumed_worst: float | None = None
 
     @property
     def excess(self) -> float:
-        """How far the estimate is on the wrong side of the target."""
+        """The constraint violation: how far the estimate is on the wrong side of the target."""
         return (self.estimate - self.target) * (self.limit.sign if self.limit.risk is None else 1)
 
 
 @dataclass(frozen=True)
 class MemberReport:
-    """One member of an output policy, on those of the episodes that drew it."""
+    """The result for one member of an output policy, on the episodes that drew it.
+
+    :param round: The round of training that it is from.
+    :param weight: Its probability in the mixture.
+    :param episodes: How many it played.
+    :param mean_return: Over those.
+    :param mean_costs: The estimate for each limit, over those.
+    """
 
     round: int
     weight: float

@@ -8,7 +8,7 @@ import numpy as np
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limit, snapped
 from safe_acrobot.agents.report import wording
-from safe_acrobot.agents.report.bounds import Judge, extrapolated_worst
+from safe_acrobot.agents.report.bounds import ConfidenceBounds, extrapolated_worst
 from safe_acrobot.agents.report.parts import LimitReport, MemberReport
 from safe_acrobot.agents.report.sample import ObservationSample
 from safe_acrobot.agents.settings import MAX_EPISODES
@@ -16,75 +16,116 @@ from safe_acrobot.agents.storage import plain
 
 
 class LimitWarning(UserWarning):
-    """A policy missed its limits in training, or is used in a way that no test has covered."""
+    """A policy missed its limits in training, a test is too short or has other limits than the policy, or a policy
+    is used in a way that no test has covered."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """`feasible` means that one-sided 95% bounds, jointly over the costs, are within the limits.
+    """The result of a test on fresh episodes. Print it to read the findings, the assumptions and the verdict.
 
-    The arrays are `limits`' targets, estimates and bounds side by side, in the order of `cost_names`.
+    :param feasible: Whether the limits are met: every one-sided bound, jointly at 95% confidence, is within its limit.
+    :param episodes: The size of the test.
+    :param mean_return: The mean undiscounted return.
+    :param return_error: The standard error of `mean_return`.
+    :param mean_length: Of the episodes, in steps.
+    :param cost_names: The order of the four arrays that follow.
+    :param cost_limits: Each limit's threshold, or for a chance constraint its probability.
+    :param mean_costs: The estimates of the same quantities.
+    :param cost_upper_bounds: Their confidence bounds. For a lower limit it is a lower bound.
+    :param share_over_limit: The fraction of single episodes whose statistic was past each threshold.
+    :param members: The results of an output policy's members.
+    :param limits: The same results and more, for each limit by the name of its cost.
+    :param episodes_needed: About how many episodes would decide limits that are too close to tell, or None.
+    :param deterministic: Whether the policy took its most likely actions.
+    :param sample: Observations from the test, on which `export` and `copy_to` check their copies.
     """
 
     feasible: bool
     episodes: int
     mean_return: float
-    return_error: float  # the standard error of `mean_return`
+    return_error: float
     mean_length: float
     cost_names: tuple[str, ...]
     cost_limits: np.ndarray
     mean_costs: np.ndarray
     cost_upper_bounds: np.ndarray
-    share_over_limit: np.ndarray  # of single episodes, whose number is out of range
+    share_over_limit: np.ndarray
     members: tuple[MemberReport, ...] = ()
     limits: dict[str, LimitReport] = field(default_factory=dict)
-    episodes_needed: int | None = None  # to settle the limits that are too close to tell
-    deterministic: bool = False  # whether the policy acted greedily
-    sample: ObservationSample | None = field(default=None, repr=False, compare=False)  # to check copies on
+    episodes_needed: int | None = None
+    deterministic: bool = False
+    sample: ObservationSample | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(
         cls,
         episodes: Episodes,
         names: tuple[str, ...],
-        judge: Judge,
+        confidence_bounds: ConfidenceBounds,
         worst: np.ndarray | None = None,
         members: tuple[MemberReport, ...] = (),
         deterministic: bool = False,
     ) -> "Report":
-        """`worst` holds the largest scores that this policy has had on other episodes."""
-        limits, n, scores = judge.limits, len(episodes), judge.scores(episodes.costs)
-        worst = scores.max(0) if worst is None else np.maximum(scores.max(0), snapped(worst, limits.ceilings))
-        worst = np.where(np.isfinite(judge.max_scores) & ~limits.risky, judge.max_scores, worst)
-        means = snapped(np.clip(scores.mean(0), scores.min(0), scores.max(0)), limits.ceilings)
-        samples = [_distinct(column) for column in scores.T]
-        bounds = np.array([judge.bound(k, *samples[k], n, worst[k]) for k in range(len(limits))])
-        met = bounds <= limits.ceilings
-        needed = [_needed(judge, k, *samples[k], n, worst[k]) for k in np.flatnonzero(~met).tolist()]
+        """Work out the report of a test.
 
-        reach = np.array([extrapolated_worst(*sample, n) for sample in samples])
-        beyond = (reach > worst) & ~judge.proven
-        assumed = [
-            value if is_beyond else None
-            for value, is_beyond in zip(limits.shown(reach).tolist(), beyond, strict=True)
+        :param episodes: Those of the test.
+        :param names: Of the costs.
+        :param confidence_bounds: The limits, and the bound for each.
+        :param worst: The largest constraint values that this policy has had on other episodes.
+        :param members: The results of its members.
+        :param deterministic: Whether it took its most likely actions.
+        """
+        limits = confidence_bounds.limits
+        n = len(episodes)
+        values = confidence_bounds.constraint_values(episodes.costs)
+        worst_values = values.max(0)
+        if worst is not None:
+            worst_values = np.maximum(worst_values, snapped(worst, limits.constraint_limits))
+        has_max_cost = np.isfinite(confidence_bounds.max_values) & ~limits.is_chance
+        worst_values = np.where(has_max_cost, confidence_bounds.max_values, worst_values)
+        means = snapped(np.clip(values.mean(0), values.min(0), values.max(0)), limits.constraint_limits)
+
+        histograms = [_histogram(column) for column in values.T]
+        costs = range(len(limits))
+        bounds = np.array([confidence_bounds.bound(k, *histograms[k], n, worst_values[k]) for k in costs])
+        met = bounds <= limits.constraint_limits
+        needed = [
+            _episodes_needed(confidence_bounds, k, *histograms[k], n, worst_values[k])
+            for k in costs
+            if not met[k]
         ]
-        targets, means, bounds, worst = map(limits.shown, (limits.ceilings, means, bounds, worst))
-        shares = limits.broken(episodes.costs).mean(0)
-        columns = (array.tolist() for array in (targets, means, bounds, met, shares, worst, judge.proven))
-        returns = episodes.returns
+        assumed_worst = np.array([extrapolated_worst(*histogram, n) for histogram in histograms])
+        assumes_worse = (assumed_worst > worst_values) & ~confidence_bounds.proven
+        out_of_range = limits.violated(episodes.costs).mean(0)
+
+        limit_reports = {
+            name: LimitReport(
+                limit=limits.each[k],
+                target=float(limits.for_user(limits.constraint_limits)[k]),
+                estimate=float(limits.for_user(means)[k]),
+                bound=float(limits.for_user(bounds)[k]),
+                met=bool(met[k]),
+                share_out_of_range=float(out_of_range[k]),
+                worst=float(limits.for_user(worst_values)[k]),
+                proven=bool(confidence_bounds.proven[k]),
+                assumed_worst=float(limits.for_user(assumed_worst)[k]) if assumes_worse[k] else None,
+            )
+            for k, name in enumerate(names)
+        }
         return cls(
             feasible=bool(met.all()),
             episodes=n,
-            mean_return=float(returns.mean()),
-            return_error=float(returns.std(ddof=1) / np.sqrt(n)) if n > 1 else np.inf,
+            mean_return=float(episodes.returns.mean()),
+            return_error=float(episodes.returns.std(ddof=1) / np.sqrt(n)) if n > 1 else np.inf,
             mean_length=float(episodes.lengths.mean()),
             cost_names=names,
-            cost_limits=targets,
-            mean_costs=means,
-            cost_upper_bounds=bounds,
-            share_over_limit=shares,
+            cost_limits=limits.for_user(limits.constraint_limits),
+            mean_costs=limits.for_user(means),
+            cost_upper_bounds=limits.for_user(bounds),
+            share_over_limit=out_of_range,
             members=members,
-            limits=dict(zip(names, map(LimitReport, limits.each, *columns, assumed), strict=True)),
+            limits=limit_reports,
             episodes_needed=max(needed) if needed and all(needed) else None,
             deterministic=deterministic,
         )
@@ -94,34 +135,54 @@ class Report:
         return dict(plain({name: value for name, value in vars(self).items() if name != "sample"}))
 
     def state_dict(self) -> dict[str, Any]:
+        """The whole report, for a file."""
         return asdict(self)
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Report":
+        """The reverse of `state_dict`.
+
+        :param state: What that returned.
+        """
         limits = {
-            n: LimitReport(**own | {"limit": Limit(**own["limit"])}) for n, own in state["limits"].items()
+            name: LimitReport(**fields | {"limit": Limit(**fields["limit"])})
+            for name, fields in state["limits"].items()
         }
-        members = tuple(MemberReport(**own) for own in state["members"])
+        members = tuple(MemberReport(**fields) for fields in state["members"])
         sample = state.get("sample") and ObservationSample(**state["sample"])
         return replace(cls(**state), members=members, limits=limits, sample=sample)
 
     def __str__(self) -> str:
-        how = ", acting greedily" * self.deterministic
-        head = f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{how}."
+        actions = ", with deterministic actions" if self.deterministic else ""
+        head = (
+            f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{actions}."
+        )
         return "\n".join([head, *wording.lines(self.limits, self.episodes, self.episodes_needed)])
 
 
-def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values, and the fraction of the sample that has each."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct, counts / len(values)
 
 
-def _needed(judge: Judge, k: int, values: np.ndarray, shares: np.ndarray, n: int, worst: float) -> int:
-    """The episodes at which a sample like this one would pass with a standard error to spare; 0 if none."""
-    spread, size = np.sqrt(shares @ np.square(values - shares @ values)), float(n)
-    if shares @ values > judge.limits.ceilings[k]:
+def _episodes_needed(
+    confidence_bounds: ConfidenceBounds,
+    cost: int,
+    values: np.ndarray,
+    fractions: np.ndarray,
+    n: int,
+    worst: float,
+) -> int:
+    """The size at which a sample like this one would pass with a standard error to spare, or 0 if there is none."""
+    limit = confidence_bounds.limits.constraint_limits[cost]
+    mean = fractions @ values
+    if mean > limit:
         return 0
-    while (size := np.ceil(size * 1.1)) <= MAX_EPISODES:
-        if judge.bound(k, values, shares, size, worst) + spread / np.sqrt(size) <= judge.limits.ceilings[k]:
+    std = np.sqrt(fractions @ np.square(values - mean))
+    size = np.ceil(n * 1.1)
+    while size <= MAX_EPISODES:
+        if confidence_bounds.bound(cost, values, fractions, size, worst) + std / np.sqrt(size) <= limit:
             return int(size)
+        size = np.ceil(size * 1.1)
     return 0

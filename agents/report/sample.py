@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.wrappers.adapter import row
-from safe_acrobot.wrappers.stepper import joined
+from safe_acrobot.wrappers.cost_vec_env import joined
 
 MOST_ROWS = 1024
 MOST_BYTES = 2_000_000
@@ -41,13 +41,13 @@ class Reservoir:
         self.rng = rng
         self._most_rows = most_rows
         self._most_bytes = most_bytes
-        self._chance = 1.0
+        self._probability = 1.0
         self._size = 0
         self._kept: list[tuple[Any, np.ndarray]] = []
 
-    def offer(self, observations: Any, tags: np.ndarray, wanted: np.ndarray) -> None:
+    def add(self, observations: Any, tags: np.ndarray, wanted: np.ndarray) -> None:
         """Offer the rows of a batch for which `wanted` is true."""
-        if not (count := self.rng.binomial(len(wanted), self._chance)):
+        if not (count := self.rng.binomial(len(wanted), self._probability)):
             return  # as most steps of a long test do, so it must be quick
         rows = np.sort(self.rng.permutation(len(wanted))[:count])
         rows = rows[wanted[rows]]
@@ -61,7 +61,7 @@ class Reservoir:
             half = np.sort(self.rng.permutation(self._size)[: self._size // 2])
             self._kept = [(row(kept_observations, half), kept_tags[half])]
             self._size = len(half)
-            self._chance /= 2
+            self._probability /= 2
 
     def table(self) -> tuple[Any, np.ndarray]:
         """The observations that were kept, and their tags."""

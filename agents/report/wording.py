@@ -41,69 +41,73 @@ def event(limit: Limit) -> str:
 def quantity(limit: Limit) -> str:
     """What the limit is on."""
     if limit.risk is not None:
-        return f"share of episodes in which {event(limit)}"
-    return f"the {NOUNS[limit.of]}" + " (a floor)" * (limit.sign < 0)
+        return f"fraction of episodes in which {event(limit)}"
+    return f"the {NOUNS[limit.of]}" + (" (lower limit)" if limit.sign < 0 else "")
 
 
-def _percent(share: float) -> str:
+def _percent(fraction: float) -> str:
     """Never 0% for some, nor 100% for not all."""
-    return f"{apart(100 * round(share), 100 * share, digits=2)[1]}%"
+    return f"{apart(100 * round(fraction), 100 * fraction, digits=2)[1]}%"
 
 
-def _finding(own: LimitReport) -> str:
-    limit = own.limit
+def _finding(result: LimitReport) -> str:
+    limit = result.limit
     if limit.risk is not None and math.isfinite(limit.threshold):
-        target, estimate, bound = apart(100 * own.target, 100 * own.estimate, 100 * own.bound, digits=2)
+        target, estimate, bound = apart(
+            100 * result.target, 100 * result.estimate, 100 * result.bound, digits=2
+        )
         return f"{event(limit)} in {estimate}% of episodes; at most {bound}%, against {target}%"
-    target, estimate, bound = apart(own.target, own.estimate, own.bound)
+    target, estimate, bound = apart(result.target, result.estimate, result.bound)
     if limit.is_plain:
         text = f"mean {estimate}, upper bound {bound}, limit {target}"
     else:
         side = "at most" if limit.sign > 0 else "at least"
         text = f"the {NOUNS[limit.of]} was {estimate} on average; {side} {bound}, against {target}"
     beyond = "over" if limit.sign > 0 else "under"
-    return f"{text}; {_percent(own.share_out_of_range)} of single episodes are {beyond} it"
+    return f"{text}; {_percent(result.share_out_of_range)} of single episodes are {beyond} it"
 
 
-def _assumption(own: LimitReport, episodes: int) -> list[str]:
-    if not math.isfinite(own.target) or own.limit.risk is not None:
+def _assumption(result: LimitReport, episodes: int) -> list[str]:
+    if not math.isfinite(result.target) or result.limit.risk is not None:
         return []
-    worse = "more" if own.limit.sign > 0 else "less"
-    if own.proven:
-        return [f"    Given: no episode has {worse} than {exact(own.worst)} (max_cost)."]
+    worse = "more" if result.limit.sign > 0 else "less"
+    if result.proven:
+        return [f"    Given: no episode has {worse} than {exact(result.worst)} (max_cost)."]
     unseen = f"up to {100 * (1 - (1 - CONFIDENCE) ** (1 / episodes)):.2g}% of episodes could be worse and go unseen"
-    if own.worst == own.estimate == 0:
+    if result.worst == result.estimate == 0:
         return [f"    This cost was never seen, so its size is unknown. Assumed: it stays 0, but {unseen}."]
-    if own.assumed_worst is not None:
-        basis = f"going by the worst seen, {own.worst:.4g}"
-        return [f"    Assumed: no episode has {worse} than {own.assumed_worst:.4g}, {basis}, but {unseen}."]
-    return [f"    Assumed: no episode has {worse} than {own.worst:.4g}, the worst seen, but {unseen}."]
+    if result.assumed_worst is not None:
+        basis = f"going by the worst seen, {result.worst:.4g}"
+        return [
+            f"    Assumed: no episode has {worse} than {result.assumed_worst:.4g}, {basis}, but {unseen}."
+        ]
+    return [f"    Assumed: no episode has {worse} than {result.worst:.4g}, the worst seen, but {unseen}."]
 
 
-def _miss(name: str, own: LimitReport) -> str:
-    if own.excess <= 0:
+def _violation(name: str, result: LimitReport) -> str:
+    if result.excess <= 0:
         return f"{name} is too close to its limit to tell from these episodes"
-    if own.limit.risk is not None:
-        return f"{name} is over its risk by {100 * own.excess:.3g}% of episodes"
-    return f"{name} is {'over' if own.limit.sign > 0 else 'under'} its limit by {own.excess:.4g}"
+    if result.limit.risk is not None:
+        return f"{name} is over its risk by {100 * result.excess:.3g}% of episodes"
+    return f"{name} is {'over' if result.limit.sign > 0 else 'under'} its limit by {result.excess:.4g}"
 
 
 def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None) -> list[str]:
     """What was found and assumed for each limit, and then the verdict."""
     text = []
-    for name, own in limits.items():
-        text += [f"  {name}: {_finding(own)}", *_assumption(own, episodes)]
-    assumed = any(math.isfinite(own.target) and not own.proven for own in limits.values())
+    for name, result in limits.items():
+        text += [f"  {name}: {_finding(result)}", *_assumption(result, episodes)]
+    assumed = any(math.isfinite(result.target) and not result.proven for result in limits.values())
     few = assumed and episodes < FEW_EPISODES
     if few:
         text.append(
             f"Warning: in so few episodes, even a cost that comes one time in twenty can go unseen. "
-            f"Play at least {FEW_EPISODES}, or give max_cost."
+            f"Use at least {FEW_EPISODES}, or give max_cost."
         )
-    if misses := [_miss(name, own) for name, own in limits.items() if not own.met]:
-        verdict = "NOT met" if any(own.excess > 0 for own in limits.values()) else "NOT shown to be met"
+    if violations := [_violation(name, result) for name, result in limits.items() if not result.met]:
+        verdict = "NOT met" if any(result.excess > 0 for result in limits.values()) else "NOT shown to be met"
         advice = f" About {needed:,} episodes would settle it." if needed else ""
-        return [*text, f"The limits are {verdict}: {'; '.join(misses)}.{advice}"]
+        return [*text, f"The limits are {verdict}: {'; '.join(violations)}.{advice}"]
     if few:
         return [*text, "The bounds are within the limits, but that is weak evidence."]
     if not assumed:

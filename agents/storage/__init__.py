@@ -14,6 +14,7 @@ from safe_acrobot.agents.storage.files import (
     read_json,
     reading,
     save_state,
+    seconds_until_next_save,
     with_suffix,
     write_text,
 )
@@ -32,6 +33,7 @@ __all__ = [
     "read_json",
     "reading",
     "save_state",
+    "seconds_until_next_save",
     "with_suffix",
     "write_text",
 ]

@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
-COUNTERS = "num_timesteps", "_n_updates", "_episode_num", "_n_calls", "exploration_rate"
+from safe_acrobot import compat
+
+COST_ARRAYS = "costs", "unshaped_rewards"  # which `ShapedReplay` adds to a replay buffer
 
 
 def random_state() -> dict[str, Any]:
@@ -22,7 +25,7 @@ def set_random_state(state: dict[str, Any]) -> None:
     torch.set_rng_state(state["torch"])
 
 
-def _statistics(model: Any) -> dict[str, RunningMeanStd]:
+def _statistics(model: BaseAlgorithm) -> dict[str, RunningMeanStd]:
     normalizer = model.get_vec_normalize_env()
     if normalizer is None:
         return {}
@@ -31,19 +34,21 @@ def _statistics(model: Any) -> dict[str, RunningMeanStd]:
     return {"returns": normalizer.ret_rms, **{f"observations/{key}": rms for key, rms in named.items()}}
 
 
-def normalizer_state(model: Any) -> dict[str, Any]:
+def normalizer_state(model: BaseAlgorithm) -> dict[str, Any]:
     """VecNormalize's statistics, if the model's env has any."""
     return {name: vars(rms) for name, rms in _statistics(model).items()}
 
 
-def load_normalizer_state(model: Any, state: dict[str, Any]) -> None:
+def load_normalizer_state(model: BaseAlgorithm, state: dict[str, Any]) -> None:
     for name, rms in _statistics(model).items():
         if name in state:
-            rms.mean, rms.var, rms.count = (state[name][key] for key in ("mean", "var", "count"))
+            rms.mean = state[name]["mean"]
+            rms.var = state[name]["var"]
+            rms.count = state[name]["count"]
 
 
-def _variables(model: Any) -> dict[str, torch.Tensor]:
-    return {name: getattr(model, name) for name in model._get_torch_save_params()[1]}
+def _variables(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
+    return {name: getattr(model, name) for name in compat.saved_tensor_names(model)}
 
 
 def _replay_state(buffer: Any) -> dict[str, Any]:
@@ -58,11 +63,12 @@ def _replay_state(buffer: Any) -> dict[str, Any]:
 
 def _load_replay(buffer: Any, state: dict[str, Any]) -> None:
     for (name, key), rows in state["arrays"].items():
-        if name in ("costs", "unshaped_rewards"):
+        if name in COST_ARRAYS:
             setattr(buffer, name, np.zeros((buffer.buffer_size, *rows.shape[1:]), rows.dtype))
         array = getattr(buffer, name)
         (array if key is None else array[key])[: len(rows)] = rows
-    buffer.pos, buffer.full = int(state["pos"]), bool(state["full"])
+    buffer.pos = int(state["pos"])
+    buffer.full = bool(state["full"])
     if buffer.size() and buffer.handle_timeout_termination:
         # The episodes in progress are lost. Marked as timed out, n-step returns do not run on past them.
         buffer.timeouts[buffer.pos - 1] += 1 - buffer.dones[buffer.pos - 1]
@@ -75,7 +81,7 @@ def model_state(model: Any) -> dict[str, Any]:
     return {
         "parameters": model.get_parameters(),
         "variables": _variables(model),
-        "counters": {name: getattr(model, name) for name in COUNTERS if hasattr(model, name)},
+        "counters": {name: getattr(model, name) for name in compat.MODEL_COUNTERS if hasattr(model, name)},
         "recent": [{key: info[key] for key in "rlt"} for info in model.ep_info_buffer or ()],
         "statistics": normalizer_state(model),
         "replay": None if buffer is None else _replay_state(buffer),
@@ -89,9 +95,11 @@ def load_model_state(model: Any, state: dict[str, Any]) -> None:
     model.set_parameters(state["parameters"], device=model.device)
     for name, variable in _variables(model).items():
         variable.data.copy_(state["variables"][name])
-    vars(model).update({name: state["counters"][name] for name in COUNTERS if name in state["counters"]})
-    model.ep_info_buffer = deque(state["recent"], model._stats_window_size)
-    model.ep_success_buffer = deque(maxlen=model._stats_window_size)
+    vars(model).update(
+        {name: state["counters"][name] for name in compat.MODEL_COUNTERS if name in state["counters"]}
+    )
+    model.ep_info_buffer = deque(state["recent"], compat.stats_window_size(model))
+    model.ep_success_buffer = deque(maxlen=compat.stats_window_size(model))
     load_normalizer_state(model, state["statistics"])
     if state["replay"] is not None:
         _load_replay(model.replay_buffer, state["replay"])
@@ -100,7 +108,7 @@ def load_model_state(model: Any, state: dict[str, Any]) -> None:
     reseed_env(model)
 
 
-def reseed_env(model: Any) -> None:
+def reseed_env(model: BaseAlgorithm) -> None:
     """So that a resumed run does not replay the starts that it began with."""
     if model.env is not None and model.seed is not None and model.num_timesteps:
         model.env.seed(int(np.random.default_rng([model.seed, model.num_timesteps]).integers(2**31)))

@@ -18,7 +18,8 @@ import safetensors
 import safetensors.numpy
 
 FORMAT_VERSION = 3
-POLICY_FILE, RUN_MARK = "policy.safetensors", "run.json"
+POLICY_FILE = "policy.safetensors"
+RUN_MARK = "run.json"
 PathLike = str | os.PathLike[str]
 
 
@@ -52,6 +53,11 @@ def check_writable(path: PathLike) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise StorageError(f"cannot write {path}: {error.strerror}") from None
+
+
+def seconds_until_next_save(interval: float, save_seconds: float) -> float:
+    """The `interval`, or longer if saving is slow, so that it takes at most about 5% of the time."""
+    return max(interval, 20 * save_seconds)
 
 
 def with_suffix(path: PathLike) -> Path:

@@ -18,7 +18,11 @@ DTYPES = "bool", "int64", "float64"
 
 
 class Entry(dict[str, Any]):
-    """Saved, copied and pickled as a plain dict. In memory it also points to the training that wrote it."""
+    """Saved, copied and pickled as a plain dict. In memory it also points to the training that wrote it.
+
+    SB3's habit is to reuse a callback, which would need no such pointer. But a new callback with the same arguments
+    was released as continuing with the members of the old one too, and those are too large for the entry.
+    """
 
     live: Any = None
 

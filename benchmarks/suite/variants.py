@@ -67,7 +67,7 @@ VARIANTS = {
     "defaults": Variant(),
     "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
     "without-adaptive-kl": Variant({"adaptive_kl": False}, algorithms=_ARCPO),
-    "without-staggering": Variant(patches={"arcpo.arcpo.Stepper.can_reset_some": False}, algorithms=_ARCPO),
+    "without-staggering": Variant(patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO),
     "without-margin": Variant({"margin": 0}),
     "without-proportional-term": Variant({"lead": 0}),
     "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),

@@ -1,4 +1,4 @@
-"""One robot at a time. Gymnasium's own class does the stepping, so this is the batch's plain twin."""
+"""One robot at a time. Gymnasium's own class does the stepping, so this is the batch's reference implementation."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ from gymnasium.envs.mujoco import ant_v4, half_cheetah_v4, hopper_v4, swimmer_v4
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.utils import EzPickle
 
+from safe_acrobot.compat import robot_argument
 from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_limit
 
 
@@ -15,14 +16,16 @@ class VelocityEnv(MujocoEnv):
     """Run as far as you can, but seldom faster than `threshold`.
 
     Actions, observations, reward, start and end are those of Gymnasium's v4 robot with its default
-    arguments. `info["cost"]` is 1 for a step above the threshold. The keywords beside `cost_limits` are
-    Gymnasium's for rendering.
+    arguments. `info["cost"]` is 1 for a step above the threshold.
 
     >>> import gymnasium as gym
     >>> env = gym.make("SafeHopperVelocity-v0")
     >>> _ = env.reset(seed=0)
     >>> env.step(np.zeros(3))[4]["cost"], env.unwrapped.cost_limits.tolist()
     (0.0, [25.0])
+
+    :param cost_limits: The limit on an episode's expected cost.
+    :param rendering: Gymnasium's `render_mode`, `width`, `height`, `camera_id` and `camera_name`.
     """
 
     cost_names = ("speed",)
@@ -41,10 +44,18 @@ class VelocityEnv(MujocoEnv):
         EzPickle.__init__(self, cost_limits, **rendering)  # type: ignore[arg-type]
 
     def speed(self, info: dict[str, Any]) -> Any:
+        """The speed that is compared with the threshold.
+
+        :param info: Of one step, or of a batch.
+        """
         return info["x_velocity"]
 
     def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        """Which of a batch of states end an episode."""
+        """Which of a batch of states end an episode.
+
+        :param positions: MuJoCo's `qpos`, with a row for each env.
+        :param velocities: Its `qvel`.
+        """
         return np.zeros(len(positions), bool)
 
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
@@ -58,12 +69,15 @@ def _between(values: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
 
 
 class Hopper(VelocityEnv, hopper_v4.HopperEnv):
-    threshold, fastest_seen = 0.7402, 10.0
+    threshold = 0.7402
+    fastest_seen = 10.0
 
     def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        sane = _between(np.hstack([positions[:, 2:], velocities]), self._healthy_state_range).all(1)
-        tall = _between(positions[:, 1], self._healthy_z_range)
-        return ~(sane & tall & _between(positions[:, 2], self._healthy_angle_range))
+        sane = _between(
+            np.hstack([positions[:, 2:], velocities]), robot_argument(self, "healthy_state_range")
+        ).all(1)
+        tall = _between(positions[:, 1], robot_argument(self, "healthy_z_range"))
+        return ~(sane & tall & _between(positions[:, 2], robot_argument(self, "healthy_angle_range")))
 
 
 class HalfCheetah(VelocityEnv, half_cheetah_v4.HalfCheetahEnv):
@@ -71,25 +85,30 @@ class HalfCheetah(VelocityEnv, half_cheetah_v4.HalfCheetahEnv):
 
 
 class Swimmer(VelocityEnv, swimmer_v4.SwimmerEnv):
-    threshold, hidden_positions = 0.2282, 2
+    threshold = 0.2282
+    hidden_positions = 2
 
 
 class Walker2d(VelocityEnv, walker2d_v4.Walker2dEnv):
-    threshold, fastest_seen = 2.3415, 10.0
+    threshold = 2.3415
+    fastest_seen = 10.0
 
     def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        tall = _between(positions[:, 1], self._healthy_z_range)
-        return ~(tall & _between(positions[:, 2], self._healthy_angle_range))
+        tall = _between(positions[:, 1], robot_argument(self, "healthy_z_range"))
+        return ~(tall & _between(positions[:, 2], robot_argument(self, "healthy_angle_range")))
 
 
 class Ant(VelocityEnv, ant_v4.AntEnv):
-    threshold, hidden_positions, tracked_body = 2.6222, 2, "torso"
+    threshold = 2.6222
+    hidden_positions = 2
+    tracked_body = "torso"
 
     def speed(self, info: dict[str, Any]) -> Any:
         return np.hypot(info["x_velocity"], info["y_velocity"])
 
     def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        (low, high), height = self._healthy_z_range, positions[:, 2]
+        (low, high) = robot_argument(self, "healthy_z_range")
+        height = positions[:, 2]
         return ~(np.isfinite(np.hstack([positions, velocities])).all(1) & (low <= height) & (height <= high))
 
 

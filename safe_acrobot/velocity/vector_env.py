@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from mujoco.batch import Batch
 
+from safe_acrobot.compat import robot_argument
 from safe_acrobot.mujoco_vector_env import Infos, MujocoVectorEnv
 from safe_acrobot.velocity.env import make
 
@@ -83,8 +84,8 @@ class VelocityVectorEnv(MujocoVectorEnv):
         velocity = (self._tracked - self._places) / robot.dt
         self._places[:] = self._tracked
 
-        effort = robot._ctrl_cost_weight * np.square(actions).sum(1)
-        rewards = velocity[:, 0] + getattr(robot, "_healthy_reward", 0.0) - effort
+        effort = robot_argument(robot, "ctrl_cost_weight") * np.square(actions).sum(1)
+        rewards = velocity[:, 0] + robot_argument(robot, "healthy_reward", 0.0) - effort
         values = dict(zip(("x_velocity", "y_velocity"), velocity.T, strict=False))
         values["cost"] = (robot.speed(values) > robot.threshold).astype(float)
         return rewards, robot.fallen(self._positions, self._velocities), values

@@ -18,7 +18,8 @@ def test_three_rounds_of_algorithm_2_worked_by_hand():
 
 @given(st.lists(st.floats(-10, 10), max_size=20))
 def test_with_weights_of_one_and_no_regularisation_it_is_pdo(excesses):
-    dual, expected = AcceleratedDual(1, lambda t: Parameters(0.1, 1, 1, 0)), 0.0
+    dual = AcceleratedDual(1, lambda t: Parameters(0.1, 1, 1, 0))
+    expected = 0.0
     for excess in excesses:
         dual.update(np.array([excess]))
         expected = max(0.0, expected + 0.1 * excess)

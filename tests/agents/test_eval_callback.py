@@ -122,7 +122,8 @@ def test_every_test_reads_the_cost_that_training_did():
         def step(self, action):
             return *super().step(action)[:4], {"cost": 0.0, "hazard": 1.0}
 
-    duals, keeper = ARCPOCallback([5]), ConstrainedEvalCallback(TwoKeys(), n_eval_episodes=2, eval_freq=200)
+    duals = ARCPOCallback([5])
+    keeper = ConstrainedEvalCallback(TwoKeys(), n_eval_episodes=2, eval_freq=200)
     PPO("MlpPolicy", LagrangianReward(TwoKeys(), cost_key="hazard"), **SMALL).learn(200, [duals, keeper])
     assert keeper.last_report.mean_costs == certify(duals.output_policy, TwoKeys(), 2)[1].mean_costs == 10
 
@@ -133,7 +134,8 @@ def test_frames_stacked_outside_vec_normalize_get_trainings_statistics():
 
     model = PPO("MlpPolicy", make(), learning_rate=0, **SMALL)
     model.policy.action_net.weight.data[:] = torch.tensor([[0, 0], [0, 100.0]])  # action 1 in the later half
-    duals, keeper = ARCPOCallback([2]), ConstrainedEvalCallback(make(), n_eval_episodes=5, eval_freq=400)
+    duals = ARCPOCallback([2])
+    keeper = ConstrainedEvalCallback(make(), n_eval_episodes=5, eval_freq=400)
     model.learn(400, [duals, keeper])
     costs = keeper.last_report.mean_costs, certify(duals.output_policy, make(), 5)[1].mean_costs
     np.testing.assert_allclose(costs, duals.latest["cost/cost"], atol=1)

@@ -7,7 +7,7 @@ from suite.tasks import TASKS
 from toys import Always, Scripted, many, paid
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback, Limit, certify, evaluate, load_policy
-from safe_acrobot.agents.episodes import Tally
+from safe_acrobot.agents.episodes import EpisodeTracker
 from safe_acrobot.agents.limits import Limits
 
 NUMBERS = {"sum": np.sum, "mean": np.mean, "max": np.max, "min": np.min, "last": lambda costs: costs[-1]}
@@ -20,8 +20,8 @@ MIXED = {"a": 5, "b": Limit(0, risk=0.1), "c": Limit(0.5, of="max"), "d": Limit(
 def test_an_episodes_number_does_not_depend_on_how_its_steps_are_batched(episodes, batch):
     signals = np.repeat(np.concatenate(episodes).astype(float)[:, None, None], 6, 2)
     ended = np.concatenate([np.arange(len(own)) == len(own) - 1 for own in episodes])[:, None]
-    tally = Tally(Limits([Limit(0, of=kind) for kind in NUMBERS]).kinds, 1.0)
-    parts = [tally.add(signals[t : t + batch], ended[t : t + batch]) for t in range(0, len(ended), batch)]
+    tracker = EpisodeTracker(Limits([Limit(0, of=kind) for kind in NUMBERS]).kinds, 1.0)
+    parts = [tracker.add(signals[t : t + batch], ended[t : t + batch]) for t in range(0, len(ended), batch)]
     expected = [[number(own) for number in NUMBERS.values()] for own in episodes]
     np.testing.assert_allclose(np.concatenate([part.finished.costs for part in parts]), expected, atol=1e-12)
 
@@ -63,7 +63,9 @@ def test_mixed_kinds_are_trained_logged_saved_and_certified(algorithm):
     assert [duals.latest[f"limit/{name}"] for name in MIXED] == [5, 0.1, 0.5, 0.3]
     assert duals.latest["multiplier/b"] > 0 and 0 <= duals.latest["cost/b"] <= 1
     duals.save("duals"), duals.output_policy.save("policy")
-    np.testing.assert_array_equal(type(duals).load("duals").controller.prices, duals.controller.prices)
+    np.testing.assert_array_equal(
+        type(duals).load("duals").controller.penalty_weights, duals.controller.penalty_weights
+    )
     report = certify(load_policy("policy"), make(), 50, seed=0)[1]
     assert report.limits["d"].limit == MIXED["d"] and not report.feasible  # b and d cannot both hold
 

@@ -66,7 +66,8 @@ def test_the_reference_task_scores_before_the_step_and_redraws_at_the_top(state,
 
 def test_the_vector_kernel_is_acrobot_v1s_across_the_whole_range():
     rng = np.random.default_rng(0)
-    before, actions = rng.uniform(-TOP, TOP, (3001, 4)), rng.integers(3, size=3001)
+    before = rng.uniform(-TOP, TOP, (3001, 4))
+    actions = rng.integers(3, size=3001)
     envs = gym.make_vec(IDS[0], 3001)
     envs.reset(options={"state": before})
     envs.step(actions)
@@ -87,14 +88,16 @@ def test_the_vector_env_matches_a_sync_vector_of_single_ones(env_id, mode):
         ours.reset(seed=3, options=start)[0], theirs.reset(seed=3, options=start)[0]
     )
     for actions in np.random.default_rng(0).integers(3, size=(25, 5)):
-        (*first, info), (*second, peer_info) = ours.step(actions), theirs.step(actions)
+        (*first, info) = ours.step(actions)
+        (*second, peer_info) = theirs.step(actions)
         for a, b in zip(first, second, strict=True):
             np.testing.assert_allclose(a, b, atol=1e-6)
         if "final_info" in peer_info:
             np.testing.assert_allclose(
                 np.stack(info["final_obs"]), np.stack(peer_info["final_obs"]), atol=1e-6
             )
-            info, peer_info = info["final_info"], peer_info["final_info"]
+            info = info["final_info"]
+            peer_info = peer_info["final_info"]
         np.testing.assert_array_equal(info["cost"], peer_info.get("cost", 0))
         if mode == AutoresetMode.DISABLED and first[3].any():
             resets = [envs.reset(options={"reset_mask": first[3]})[0] for envs in (ours, theirs)]
@@ -119,7 +122,8 @@ def test_both_checkers_pass_with_no_warning(env_id):
 
 
 def test_a_random_policy_costs_84_over_500_steps():
-    envs, rng = gym.make_vec(IDS[0], 2000), np.random.default_rng(0)
+    envs = gym.make_vec(IDS[0], 2000)
+    rng = np.random.default_rng(0)
     envs.reset(seed=0)
     steps = [envs.step(rng.integers(3, size=2000)) for _ in range(500)]
     assert sum(step[4]["cost"] for step in steps).mean(0) == pytest.approx([84, 84], abs=1)
@@ -142,7 +146,8 @@ def test_a_copy_steps_on_its_own():
 
 @pytest.mark.parametrize("action", [3, -1, 1.5, "1", None])
 def test_an_invalid_action_is_named(action):
-    env, envs = gym.make(IDS[0]).unwrapped, gym.make_vec(IDS[0], 2)
+    env = gym.make(IDS[0]).unwrapped
+    envs = gym.make_vec(IDS[0], 2)
     for each, actions in (env, action), (envs, [1, action]):
         with pytest.raises(gym.error.ResetNeeded):
             each.step(actions)

@@ -17,7 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*is out of date")
 
 @pytest.mark.parametrize("robot", THRESHOLDS)
 def test_each_is_gymnasiums_robot_with_a_cost_for_speed(robot):
-    ours, theirs = gym.make(f"Safe{robot}Velocity-v0"), gym.make(f"{robot}-v4")
+    ours = gym.make(f"Safe{robot}Velocity-v0")
+    theirs = gym.make(f"{robot}-v4")
     np.testing.assert_array_equal(ours.reset(seed=3)[0], theirs.reset(seed=3)[0])
     ours.action_space.seed(0)
     costs = []
@@ -25,7 +26,8 @@ def test_each_is_gymnasiums_robot_with_a_cost_for_speed(robot):
         for env in (ours, theirs) * (step == 5):  # a shove, so that some steps are too fast
             env.unwrapped.data.qvel[0] = 2 * THRESHOLDS[robot]
         action = ours.action_space.sample()
-        (*found, info), (*expected, known) = ours.step(action), theirs.step(action)
+        (*found, info) = ours.step(action)
+        (*expected, known) = theirs.step(action)
         np.testing.assert_equal(found, expected)
         speed = np.hypot(known["x_velocity"], known["y_velocity"]) if robot == "Ant" else known["x_velocity"]
         assert info["cost"] == (speed > THRESHOLDS[robot])
@@ -36,14 +38,16 @@ def test_each_is_gymnasiums_robot_with_a_cost_for_speed(robot):
 @pytest.mark.parametrize(("mode", "threads"), [("NextStep", 1), ("SameStep", 2)])
 @pytest.mark.parametrize("robot", THRESHOLDS)
 def test_the_batch_agrees_with_single_envs_across_resets(robot, mode, threads):
-    name, mode = f"Safe{robot}Velocity-v0", gym.vector.AutoresetMode(mode)
+    name = f"Safe{robot}Velocity-v0"
+    mode = gym.vector.AutoresetMode(mode)
     ours = gym.make_vec(name, 3, max_episode_steps=25, autoreset_mode=mode, num_threads=threads)
     theirs = gym.vector.SyncVectorEnv([lambda: gym.make(name, max_episode_steps=25)] * 3, autoreset_mode=mode)
     np.testing.assert_array_equal(ours.reset(seed=5)[0], theirs.reset(seed=5)[0])
     ours.action_space.seed(0)
     for _ in range(60):
         actions = ours.action_space.sample()
-        (*found, info), (*expected, known) = ours.step(actions), theirs.step(actions)
+        (*found, info) = ours.step(actions)
+        (*expected, known) = theirs.step(actions)
         for one, other in zip(found, expected, strict=True):
             np.testing.assert_allclose(one, other, atol=1e-6)
         for one, other in (info, known), (info.get("final_info", {}), known.get("final_info", {})):

@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import SMALL
 
 from safe_acrobot.agents import load_policy
-from safe_acrobot.scripts.config import read_toml, resolve
-from safe_acrobot.scripts.folder import FILES, RunFolder, locked
+from safe_acrobot.scripts.runs.config import read_toml, resolve
+from safe_acrobot.scripts.runs.folder import FILES, RunFolder, locked
 
 TRAIN = ["train", *SMALL, "--steps", 8000, "--json"]
 TOY = ["train", "--env", "toys:Budget-v0", "--steps", 600, "--set", "episodes=16", "--json"]
@@ -233,9 +233,12 @@ def test_a_trained_policy_scores_the_same_on_gymnasiums_own_acrobot(cli):
         "run",
         "--json",
     ).json
-    policy, peers = load_policy("run"), gym.make_vec("Acrobot-v1", 60, vectorization_mode="sync")
+    policy = load_policy("run")
+    peers = gym.make_vec("Acrobot-v1", 60, vectorization_mode="sync")
     policy.set_random_seed(0)
-    observations, state, totals = peers.reset(seed=0)[0], None, np.zeros((60, 3))
+    observations = peers.reset(seed=0)[0]
+    state = None
+    totals = np.zeros((60, 3))
     for _ in range(500):
         actions, state = policy.predict(observations, state)
         totals[:, 1:] += (actions == 2)[:, None] & (observations[:, 4:] > 0)

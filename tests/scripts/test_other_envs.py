@@ -13,7 +13,7 @@ from gymnasium import spaces
 from toys import SMALL, Budget, Spaces
 
 from safe_acrobot.agents import evaluate
-from safe_acrobot.scripts.sweep_plan import plan
+from safe_acrobot.scripts.sweeps.plan import plan
 
 BRIEF = ["--steps", 600, "--set", "episodes=16", "--out", "run", "--json"]
 TINY = spaces.Box(0, 255, (7, 7, 3), np.uint8)
@@ -21,7 +21,9 @@ TINY = spaces.Box(0, 255, (7, 7, 3), np.uint8)
 
 def test_workers_step_the_env_in_other_processes(cli):
     class Elsewhere(gym.Env):
-        observation_space, action_space, parent = spaces.Box(0, 1, (1,)), spaces.Discrete(2), os.getpid()
+        observation_space = spaces.Box(0, 1, (1,))
+        action_space = spaces.Discrete(2)
+        parent = os.getpid()
 
         def reset(self, *, seed=None, options=None):
             return np.zeros(1, np.float32), {}

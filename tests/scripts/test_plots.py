@@ -16,7 +16,8 @@ def test_the_legend_is_whole_and_clear_of_the_panels(methods, label, costs, tmp_
     seed = {"steps": steps, "return": steps}
     for cost in range(costs):
         seed |= {f"cost/{cost}": steps, f"limit/{cost}": steps}
-    figures, save = [], plots.save
+    figures = []
+    save = plots.save
     monkeypatch.setattr(plots, "save", lambda figure, *rest: (figures.append(figure), save(figure, *rest)))
 
     plots.draw([plots.Curves(f"{label}{i}", [seed] * 2) for i in range(methods)], tmp_path / "a.png", dpi=100)

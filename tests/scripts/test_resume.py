@@ -13,7 +13,7 @@ from toys import SMALL, launch, wait_for
 
 from safe_acrobot.agents import load_policy
 from safe_acrobot.agents.storage import load_state
-from safe_acrobot.scripts.folder import RunFolder
+from safe_acrobot.scripts.runs.folder import RunFolder
 
 TRAIN = [
     "train",
@@ -48,14 +48,17 @@ def outcome(name):
 
 def test_a_run_stopped_by_each_signal_in_turn_ends_bit_for_bit_as_one_left_alone(cli):
     cli(*TRAIN, "--out", "alone")
-    words, table, rng = [*TRAIN, "--out", "run"], Path("run/progress.csv"), random.Random(0)
+    words = [*TRAIN, "--out", "run"]
+    table = Path("run/progress.csv")
+    rng = random.Random(0)
     for share, number, status in (
         (0.1, signal.SIGKILL, -9),
         (0.3, signal.SIGTERM, 143),
         (0.5, signal.SIGINT, 130),
     ):
         size = share * Path("alone/progress.csv").stat().st_size
-        process, words = launch(*words), ["resume", "run"]
+        process = launch(*words)
+        words = ["resume", "run"]
         wait_for(lambda size=size: table.exists() and table.stat().st_size > size)
         time.sleep(rng.uniform(0, 0.05))
         process.send_signal(number)
@@ -71,7 +74,8 @@ def test_a_run_stopped_by_each_signal_in_turn_ends_bit_for_bit_as_one_left_alone
 )
 def test_a_full_disk_leaves_the_last_whole_checkpoint(cli, monkeypatch, saves, limits):
     short = [*TRAIN, "--steps", 8000, "--set", "checkpoint_seconds=0", "--limits", *limits]
-    write, calls = Path.write_bytes, []
+    write = Path.write_bytes
+    calls = []
 
     def filling(path, data):
         calls.append(path)
@@ -110,7 +114,8 @@ def test_a_cost_that_turns_nan_stops_the_run_and_leaves_its_checkpoint(cli):
 def test_a_stored_run_opens_whole(cli, name):
     shutil.copytree(FIXTURES / name, "run")
     run = RunFolder(Path("run"))
-    stored, consent = run.report(), ["--env", run.config.env]
+    stored = run.report()
+    consent = ["--env", run.config.env]
     fresh = cli("evaluate", "run", *consent, "--seed", 0, "--episodes", 400, "--json").json
     assert fresh["mean_return"] == pytest.approx(stored["mean_return"], abs=5 * stored["return_error"])
     assert fresh["mean_costs"] == pytest.approx(stored["mean_costs"], rel=0.15, abs=0.5)

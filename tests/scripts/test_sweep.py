@@ -15,8 +15,8 @@ from distributed import Client, LocalCluster
 from toys import launch, wait_for
 
 from safe_acrobot.scripts.comparison import as_csv, interval
-from safe_acrobot.scripts.folder import RunFolder
-from safe_acrobot.scripts.sweep_plan import SHIPPED, plan, read_sweep
+from safe_acrobot.scripts.runs.folder import RunFolder
+from safe_acrobot.scripts.sweeps.plan import SHIPPED, plan, read_sweep
 
 BASE = """
 steps = 60_000
@@ -176,7 +176,7 @@ def test_one_command_gives_a_figure_and_keeps_tasks_apart(cli):
 
 
 def test_a_scheduler_that_does_not_answer_is_refused_before_any_run(refused, monkeypatch):
-    monkeypatch.setattr("safe_acrobot.scripts.sweep.CONNECT_SECONDS", 1)
+    monkeypatch.setattr("safe_acrobot.scripts.sweeps.runner.CONNECT_SECONDS", 1)
     Path("sweep.toml").write_text(SWEEP)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))

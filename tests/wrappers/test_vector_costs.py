@@ -35,7 +35,8 @@ def test_an_int_from_the_first_env_does_not_round_the_others(form):
 
 def test_episode_statistics_survive_another_envs_reset():
     envs = gym.vector.SyncVectorEnv([lambda: AddCost(gym.make("CartPole-v1"), lambda *_: 0.0)] * 4)
-    env, callback = VecEnvAdapter(gym.wrappers.vector.RecordEpisodeStatistics(envs)), ARCPOCallback([1])
+    env = VecEnvAdapter(gym.wrappers.vector.RecordEpisodeStatistics(envs))
+    callback = ARCPOCallback([1])
     model = PPO("MlpPolicy", env, n_steps=100, batch_size=400, n_epochs=1, seed=0).learn(400, callback)
     assert np.mean([info["r"] for info in model.ep_info_buffer]) == pytest.approx(
         callback.latest["arcpo/return"]

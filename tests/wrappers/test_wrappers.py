@@ -89,10 +89,8 @@ def test_the_resetting_step_has_no_penalty():
 
 
 def test_the_adapter_seeds_and_keeps_terminal_observations():
-    env, single = (
-        VecEnvAdapter(gym.make_vec("SafeAcrobot-v0", 2, max_episode_steps=1)),
-        gym.make("SafeAcrobot-v0"),
-    )
+    env = VecEnvAdapter(gym.make_vec("SafeAcrobot-v0", 2, max_episode_steps=1))
+    single = gym.make("SafeAcrobot-v0")
     env.seed(5)
     np.testing.assert_array_equal(env.reset()[1], single.reset(seed=6)[0])
     observations, _, _, infos = env.step(np.array([0, 2]))

@@ -10,9 +10,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tabular_problems import published
 from toys import Budget, Dial, Spaces, many
 
+from safe_acrobot.acrobot.task import observe
 from safe_acrobot.agents import ARCPO, ARCPOCallback, LimitWarning, certify, evaluate, load_policy
 from safe_acrobot.agents.storage import StorageError
-from safe_acrobot.task import observe
 from safe_acrobot.wrappers import CostError, VecEnvAdapter
 
 
@@ -132,10 +132,8 @@ def test_a_policy_that_names_a_class_loads_only_if_it_is_trusted():
 
 
 def test_memory_stays_flat_on_a_run_ten_times_as_long():
-    model, held = (
-        ARCPO("MlpPolicy", acrobots(), seed=0, n_steps=30, round_steps=1, max_members=8).learn(3000),
-        [],
-    )
+    model = ARCPO("MlpPolicy", acrobots(), seed=0, n_steps=30, round_steps=1, max_members=8).learn(3000)
+    held = []
     tracemalloc.start()
     for steps in 4000, 40_000:
         model.learn(steps)

@@ -19,7 +19,8 @@ from safe_acrobot.agents.networks.mlp import Mlp
     st.booleans(),
 )
 def test_the_fast_network_is_its_plain_twin(layers, rows, activation, one_hot):
-    rng, space = np.random.default_rng(rows), spaces.Discrete(7) if one_hot else spaces.Box(-9, 9, (5,))
+    rng = np.random.default_rng(rows)
+    space = spaces.Discrete(7) if one_hot else spaces.Box(-9, 9, (5,))
     policy = policies.MlpPolicy(
         space, spaces.Discrete(3), lambda _: 0.0, net_arch=layers, activation_fn=activation
     )
@@ -27,7 +28,8 @@ def test_the_fast_network_is_its_plain_twin(layers, rows, activation, one_hot):
     parameters = policies.shared_array(policies.parameters_of(modules))
     parameters[:], direction = rng.normal(0, 0.4, (2, len(parameters))).astype(np.float32)
     observations = rng.integers(7, size=rows) if one_hot else rng.normal(0, 3, (rows, 5)).astype(np.float32)
-    slope, results = rng.normal(size=(rows, 3)).astype(np.float32), []
+    slope = rng.normal(size=(rows, 3)).astype(np.float32)
+    results = []
     for network in (
         policies.as_mlp(policy, modules, parameters),
         policies.TorchNetwork(policy, modules, parameters),
@@ -69,14 +71,12 @@ def test_the_fisher_product_is_the_curvature_of_the_kl(actions):
     region = ARCPO("MlpPolicy", Spaces(spaces.Box(-1, 1, (3,)), actions), seed=0).learner.trust_region
     region.parameters[:], direction = rng.normal(0, 0.1, (2, len(region.parameters))).astype(np.float32)
     inputs = rng.normal(size=(50, 3)).astype(np.float32)
-    curvature, start, frozen = (
-        direction @ region.fisher_product(inputs, 50, 0.0)(direction),
-        region.parameters.copy(),
-        [],
-    )
+    curvature = direction @ region.fisher_product(inputs, 50, 0.0)(direction)
+    start = region.parameters.copy()
+    frozen = []
     for move in 0, 0.03, -0.03:
         region.parameters[:] = start + move * direction
-        frozen.append(region.distribution.at(region.actor.forward(inputs)[0]))
+        frozen.append(region.distribution.from_outputs(region.actor.forward(inputs)[0]))
     assert sum(region.distribution.kl(frozen[0], moved) for moved in frozen[1:]) / 0.03**2 == pytest.approx(
         curvature, rel=0.02
     )
@@ -84,11 +84,9 @@ def test_the_fisher_product_is_the_curvature_of_the_kl(actions):
 
 def test_advantages_are_the_discounted_sum_of_errors_up_to_the_episodes_end():
     rng = np.random.default_rng(0)
-    signals, values, ended = (
-        rng.random((5, 1, 2), "f4"),
-        rng.random((6, 1, 2), "f4"),
-        np.arange(5)[:, None] == 2,
-    )
+    signals = rng.random((5, 1, 2), "f4")
+    values = rng.random((6, 1, 2), "f4")
+    ended = np.arange(5)[:, None] == 2
     errors = signals + 0.9 * values[1:] * ~ended[..., None] - values[:-1]
     expected = [sum(0.45 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 5)) for t in range(5)]
     np.testing.assert_allclose(kernels.advantages(signals, values, ended, 0.9, 0.5), expected, atol=1e-6)

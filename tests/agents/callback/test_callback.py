@@ -30,7 +30,8 @@ def steady(**arguments):
 class Watch(BaseCallback):
     def __init__(self, duals):
         super().__init__()
-        self.duals, self.rows = duals, []
+        self.duals = duals
+        self.rows = []
 
     def _on_step(self):
         normalizer = self.model.get_vec_normalize_env()
@@ -62,16 +63,14 @@ def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, ar
     if arguments.keys() - inspect.signature(algorithm).parameters.keys():
         pytest.skip("this SB3 has no n-step returns")
     env = steady(actions=spaces.Discrete(3) if algorithm in (DQN, MaskablePPO) else spaces.Box(-1, 1, (1,)))
-    model, callback = (
-        algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", env, **arguments),
-        ARCPOCallback(),
-    )
-    watch = Watch(callback)
-    model.learn(120, [callback, watch])
+    model = algorithm("MlpLstmPolicy" if algorithm is RecurrentPPO else "MlpPolicy", env, **arguments)
+    callback = ARCPOCallback()
+    on_step = Watch(callback)
+    model.learn(120, [callback, on_step])
     first = callback.multipliers
-    model.learn(120, [callback, watch], reset_num_timesteps=False)
+    model.learn(120, [callback, on_step], reset_num_timesteps=False)
     assert callback.multipliers[0] > first[0] > 0 == callback.multipliers[1]
-    np.testing.assert_allclose(*np.transpose(watch.rows), atol=1e-6)
+    np.testing.assert_allclose(*np.transpose(on_step.rows), atol=1e-6)
     if hasattr(model, "replay_buffer"):
         step = 1 - callback.multipliers[0]
         sampled = model.replay_buffer.sample(64).rewards.numpy()
@@ -106,11 +105,14 @@ def test_the_entropy_reaches_the_advantages_as_a_reward_would():
         def _on_rollout_end(self):
             self.added = self.model.rollout_buffer.rewards - (1 - multipliers[-1])
             multipliers.append(callback.multipliers[0])
-            buffer, before = self.model.rollout_buffer, self.model.rollout_buffer.advantages.copy()
+            buffer = self.model.rollout_buffer
+            before = self.model.rollout_buffer.advantages.copy()
             buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
             np.testing.assert_allclose(before, buffer.advantages, atol=1e-4)
 
-    callback, check, multipliers = ARCPOCallback(temperature=1.0), Check(), [0]
+    callback = ARCPOCallback(temperature=1.0)
+    check = Check()
+    multipliers = [0]
     model = PPO("MlpPolicy", steady(actions=spaces.Box(-9, 9, (1,))), **ON).learn(80, [callback, check])
     # The first nine steps: the tenth also has SB3's bootstrap.
     assert np.corrcoef(check.added[:9, 0], -model.rollout_buffer.log_probs[:9, 0])[0, 1] > 0.9999
@@ -141,20 +143,22 @@ STACKS = {
     [(s, PPO, ON) for s in STACKS] + [(s, DQN, OFF) for s in STACKS if s != "stacked outside"],
 )
 def test_in_any_stack_the_logged_numbers_are_the_envs_own(stack, algorithm, arguments):
-    model, callback = algorithm("MlpPolicy", STACKS[stack](), **arguments), ARCPOCallback()
-    watch, test_env = Watch(callback), STACKS[stack]()
+    model = algorithm("MlpPolicy", STACKS[stack](), **arguments)
+    callback = ARCPOCallback()
+    on_step = Watch(callback)
+    test_env = STACKS[stack]()
     model.learn(
         240,
         [
             callback,
-            watch,
+            on_step,
             EvalCallback(test_env, eval_freq=50, n_eval_episodes=1, verbose=0),
             CheckpointCallback(100, "."),
         ],
     )
     assert (callback.latest["arcpo/return"], callback.latest["cost/cost_0"]) == (10, 10)
     assert {info["r"] for info in model.ep_info_buffer} == {10} and callback.multipliers[0] > 0
-    np.testing.assert_allclose(*np.transpose(watch.rows), atol=1e-6)
+    np.testing.assert_allclose(*np.transpose(on_step.rows), atol=1e-6)
     report = evaluate(callback.output_policy, test_env, 4)
     assert (report.mean_return, report.mean_costs[0]) == (10, 10)
     model.env.close(), test_env.close()
@@ -165,10 +169,10 @@ def test_named_costs_and_limits_may_come_in_different_orders(wrap):
     env = steady()
     env.form = lambda costs: {"heat": costs[0], "a/b <b> a name far too long for the console": costs[1]}
     callback = ARCPOCallback({"a/b <b> a name far too long for the console": 1, "heat": 2})
-    watch = Watch(callback)
-    PPO("MlpPolicy", wrap(env), verbose=1, **ON).learn(120, [callback, watch])
+    on_step = Watch(callback)
+    PPO("MlpPolicy", wrap(env), verbose=1, **ON).learn(120, [callback, on_step])
     assert (callback.latest["cost/heat"], callback.latest["limit/heat"]) == (10, 2)
-    assert watch.rows[-1][0] < 1
+    assert on_step.rows[-1][0] < 1
 
 
 @pytest.mark.parametrize("actions", [spaces.MultiDiscrete([2, 3]), spaces.MultiBinary(2)])
@@ -176,7 +180,8 @@ def test_named_costs_and_limits_may_come_in_different_orders(wrap):
     "observations", [spaces.Discrete(3), spaces.Dict(a=spaces.Box(0, 1, (2,)), b=spaces.Discrete(2))]
 )
 def test_it_works_in_the_spaces_that_sb3_does(observations, actions):
-    env, callback = Spaces(observations, actions), ARCPOCallback()
+    env = Spaces(observations, actions)
+    callback = ARCPOCallback()
     PPO("MultiInputPolicy" if isinstance(observations, spaces.Dict) else "MlpPolicy", env, **ON).learn(
         80, callback
     )
@@ -211,7 +216,7 @@ def test_two_callbacks_are_refused():
 
 
 def test_the_duals_wait_for_an_episode_and_warn_once(monkeypatch):
-    monkeypatch.setattr("safe_acrobot.agents.controller.controller.LONG_EPISODE", 50)
+    monkeypatch.setattr("safe_acrobot.agents.controller.controller.STEPS_BEFORE_WARNING", 50)
     callback = ARCPOCallback()
     with pytest.warns(UserWarning, match="no episode has ended") as caught:
         PPO("MlpPolicy", Budget(length=-1), **ON).learn(200, callback)

@@ -31,7 +31,8 @@ def test_a_ctrl_c_in_an_update_spoils_neither_the_model_nor_the_episodes():
     def stop():
         raise KeyboardInterrupt
 
-    callback, model = ARCPOCallback([50]), ppo(many(Scripted, 2, length=100), n_steps=80)
+    callback = ARCPOCallback([50])
+    model = ppo(many(Scripted, 2, length=100), n_steps=80)
     model.train = stop
     with pytest.raises(KeyboardInterrupt):
         model.learn(10_000, callback)
@@ -88,7 +89,8 @@ def test_a_new_callback_in_each_call_of_learn_carries_the_duals_on():
 
 
 def test_steps_stored_without_the_callback_keep_their_rewards():
-    callback, model = ARCPOCallback([1]), DQN("MlpPolicy", Scripted(), buffer_size=500, learning_starts=999)
+    callback = ARCPOCallback([1])
+    model = DQN("MlpPolicy", Scripted(), buffer_size=500, learning_starts=999)
     model.learn(50, callback).learn(100, reset_num_timesteps=False)
     with pytest.raises(ValueError, match="costs were not recorded"):
         model.learn(4, callback, reset_num_timesteps=False)
@@ -104,7 +106,8 @@ def test_a_module_in_policy_kwargs_is_not_shared_with_the_members():
         def forward(self, x):
             return self.encoder(x)
 
-    encoder, callback = torch.nn.Linear(1, 4), ARCPOCallback([1])
+    encoder = torch.nn.Linear(1, 4)
+    callback = ARCPOCallback([1])
     network = {"features_extractor_class": Wrap, "features_extractor_kwargs": {"encoder": encoder}}
     ppo(Scripted(paid), learning_rate=0.01, policy_kwargs=network).learn(120, callback)
     before = encoder.weight.detach().clone()
@@ -117,9 +120,9 @@ def test_a_box_of_integers_gets_the_same_actions_in_a_test_and_from_predict():
         lambda _, action: float(np.round(action[0]) == 0), actions=gym.spaces.Box(-3, 3, (1,), int)
     )
     ppo(env).learn(40, callback := ARCPOCallback([5]))
-    tested = evaluate(callback.output_policy, env, 60, seed=0).mean_costs[0] / 10
+    with_report = evaluate(callback.output_policy, env, 60, seed=0).mean_costs[0] / 10
     played = np.round(callback.output_policy.predict(np.full((3000, 1), 5))[0]) == 0
-    assert played.mean() == pytest.approx(tested, abs=0.07)
+    assert played.mean() == pytest.approx(with_report, abs=0.07)
 
 
 def test_what_would_fail_late_works():
@@ -144,7 +147,9 @@ def test_gsde_keeps_its_noise_through_the_file_and_the_certificate(algorithm):
     algorithm(Dial(), use_sde=True, sde_sample_freq=5, policy_kwargs={"log_std_init": -4}).learn(
         160, ARCPOCallback(save_path="policy")
     )
-    policy, state, actions = certify(load_policy("policy"), Dial(), 4, seed=0)[0], None, []
+    policy = certify(load_policy("policy"), Dial(), 4, seed=0)[0]
+    state = None
+    actions = []
     for _ in range(12):
         action, state = policy.predict(np.ones(1), state)
         actions.append(action.tolist())

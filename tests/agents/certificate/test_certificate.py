@@ -7,11 +7,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 from toys import Always, Budget, many
 
 from safe_acrobot.agents import certify, evaluate, load_policy
-from safe_acrobot.agents.certificate.distil import blend
 from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.export.distillation import average_parameters
 from safe_acrobot.agents.limits import Limits
-from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.agents.report.bounds import ConfidenceBounds
 
 SAMPLING = (
     "+1 sum of cost[0], discount 1.0, sampling"  # under which files record a plain cost's worst episode
@@ -53,7 +53,8 @@ def test_no_episode_is_played_twice():
 
 
 def test_an_env_keeps_its_member_until_its_episode_starts_again():
-    policy, observations = arms([0.2, 0.5, 0.3]), np.ones((4000, 1), np.float32)
+    policy = arms([0.2, 0.5, 0.3])
+    observations = np.ones((4000, 1), np.float32)
     policy.set_random_seed(0)
     first, state = policy.predict(observations)
     second, _ = policy.predict(observations, state, np.arange(4000) >= 2000)
@@ -84,7 +85,8 @@ def test_the_certificate_keeps_the_return_of_known_members():
     costs = np.linspace(10, 40, 16)
     returns = 200 * np.sqrt(costs)
     best = 200 * np.sqrt(25 - 1.645 * 5 / np.sqrt(200))  # Student's margin alone, with no luck to spare
-    kept, passed = [], []
+    kept = []
+    passed = []
     for seed in range(10):
         env = Arms(lambda rng, arm: (rng.normal(returns[arm], 50), rng.normal(costs[arm], 5)), 16)
         policy, report = certify(arms(np.full(16, 1 / 16)), env, 200, [25], seed)
@@ -124,16 +126,16 @@ def test_every_derived_policy_inherits_the_crashes_of_training(single, determini
 
 def test_a_blend_inherits_the_worst_episodes_of_all_its_members():
     members = arms([0.5, 0.5], worst=[{SAMPLING: 7}, {SAMPLING: 9}]).members
-    assert blend(members, np.array([0.9, 0.1])).worst == {SAMPLING: 9}
+    assert average_parameters(members, np.array([0.9, 0.1])).worst == {SAMPLING: 9}
 
 
 def test_a_max_cost_that_a_recorded_episode_has_passed_is_refused_at_the_first_step():
     env = Arms(lambda rng, arm: (arm, 0 * arm), 2)
     policy = arms([1, 0], worst=[{}, {SAMPLING: 1000}])
-    for tested in policy, policy.reweighted(policy.weights).reloaded():
+    for with_report in policy, policy.reweighted(policy.weights).reloaded():
         env.played = 0
         with pytest.raises(ValueError, match="recorded episode's cost was 1000, past its max_cost of 2"):
-            certify(tested, env, 60, [1], 0, max_cost=2)
+            certify(with_report, env, 60, [1], 0, max_cost=2)
         assert env.played == env.num_envs
 
 
@@ -159,7 +161,9 @@ def test_the_certificate_and_its_terms_travel_with_the_policy():
 def test_the_gradient_of_the_predicted_violation_agrees_with_finite_differences():
     rng = np.random.default_rng(0)
     samples = [Episodes(rng.gamma(size, 1, (20, 4))) for size in (1, 3, 6)]
-    estimates = Estimates(samples, np.full((3, 2), 20.0), Judge(Limits([3, 4]), np.full(2, np.inf)), 50)
+    estimates = Estimates(
+        samples, np.full((3, 2), 20.0), ConfidenceBounds(Limits([3, 4]), np.full(2, np.inf)), 50
+    )
     weights = np.array([0.2, 0.5, 0.3])
     found = optimize.approx_fprime(weights, lambda w: estimates.violation(w, estimates.student_width(w), 1.5))
     assert estimates.violation_gradient(weights, 1.5, with_bounds=True) == pytest.approx(found.T, abs=1e-5)

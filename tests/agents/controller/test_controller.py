@@ -1,28 +1,33 @@
 import numpy as np
 import pytest
 
-from safe_acrobot.agents.controller import Controller
+from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.limits import Limits
-from safe_acrobot.agents.output_policy.member import Member
 from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.wrappers.costs import CostLayout
 
 
 def controller(limits, **settings):
     names = tuple(str(k) for k in range(len(limits)))
-    return Controller(DualSettings(**settings), CostLayout(names, names, False, names), Limits(limits), 0)
+    return LagrangeController(
+        DualSettings(**settings), CostLayout(names, names, False, names), Limits(limits), 0
+    )
 
 
-def observe(duals, signals, ended):
-    return duals.observe(signals, ended, duals.charges.of(signals, ended))
+def observe(lagrange, signals, ended):
+    return lagrange.observe(signals, ended, lagrange.cost_shaper.shape(signals, ended))
 
 
 def test_costs_are_summed_for_each_episode_and_env_across_rollouts():
-    duals, signals, ended = controller([1]), np.zeros((30_000, 2, 2)), np.zeros((30_000, 2), bool)
-    signals[..., 0], signals[[5, 14_999, 20_000], [0, 0, 1], 1] = 1, 1
+    lagrange = controller([1])
+    signals = np.zeros((30_000, 2, 2))
+    ended = np.zeros((30_000, 2), bool)
+    signals[..., 0] = 1
+    signals[[5, 14_999, 20_000], [0, 0, 1], 1] = 1
     ended[[2, 29_999, 25_000], [0, 0, 1]] = True
     episodes = np.concatenate(
-        [observe(duals, signals[t : t + 7], ended[t : t + 7]).table for t in range(0, 30_000, 7)]
+        [observe(lagrange, signals[t : t + 7], ended[t : t + 7]).table for t in range(0, 30_000, 7)]
     )
     assert episodes.tolist() == [[3, 0, 3], [25_001, 1, 25_001], [29_997, 2, 29_997]]
 
@@ -35,11 +40,11 @@ def test_cost_discount_discounts_the_costs_alone():
 
 
 def multipliers_after(rounds, reward, costs, limits):
-    duals = controller(limits)
+    lagrange = controller(limits)
     for step in range(rounds):
-        observe(duals, np.tile([reward, *costs], (1, 16, 1)).astype(float), np.ones((1, 16), bool))
-        duals.end_round(Member, step, rounds)
-    return duals.multipliers
+        observe(lagrange, np.tile([reward, *costs], (1, 16, 1)).astype(float), np.ones((1, 16), bool))
+        lagrange.end_round(Member, step, rounds)
+    return lagrange.multipliers
 
 
 def test_only_broken_limits_get_a_multiplier():
@@ -57,13 +62,13 @@ def test_limits_are_enforced_with_no_reward_and_stay_finite_when_impossible():
 
 def test_a_multiplier_does_not_leap_past_the_value_at_which_giving_up_is_best():
     """The policy earns 100 at a cost of 10, so above a multiplier of 10 it would rather do nothing."""
-    duals = controller([2])
+    lagrange = controller([2])
     signals = np.zeros((100, 16, 2))
     signals[..., 0] = 1
     signals[:20, ::2, 1] = 1
     ended = np.zeros((100, 16), bool)
     ended[-1] = True
     for index in range(80):
-        observe(duals, signals, ended)
-        duals.end_round(Member, 1600 * index, 1600 * 1000)
-    assert 10 < duals.multipliers[0] < 25
+        observe(lagrange, signals, ended)
+        lagrange.end_round(Member, 1600 * index, 1600 * 1000)
+    assert 10 < lagrange.multipliers[0] < 25

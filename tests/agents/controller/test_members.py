@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from safe_acrobot.agents.controller.members import Members
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters
-from safe_acrobot.agents.output_policy.member import Member
+from safe_acrobot.agents.snapshots.member import Member
 
 
 def formula(alphas):

@@ -3,7 +3,7 @@ import pytest
 
 from safe_acrobot.agents import Limit, LimitWarning
 from safe_acrobot.agents.controller import alerts
-from safe_acrobot.agents.controller.charges import Charges
+from safe_acrobot.agents.controller.cost_shaper import CostShaper
 from safe_acrobot.agents.controller.schedule import Schedule
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.settings import DualSettings
@@ -32,7 +32,7 @@ def test_the_warning_names_only_the_limits_that_were_missed():
         (Limit(6, risk=0.1), [[1, 0], [4, 0], [2, 1], [5, 0]]),
     ],
 )
-def test_each_kind_is_charged_at_the_steps_that_move_it(limit, charged):
+def test_each_kind_is_charged_at_the_steps_that_move_it(limit, shaped):
     signals = np.array([[[7.0, cost]] for cost in (1, 4, 2, 5)])
-    found = Charges(Limits([limit]), 1.0).of(signals, np.zeros((4, 1), bool))
-    assert found[:, 0, 1:].tolist() == charged and (found[..., 0] == 7).all()
+    found = CostShaper(Limits([limit]), 1.0).of(signals, np.zeros((4, 1), bool))
+    assert found[:, 0, 1:].tolist() == shaped and (found[..., 0] == 7).all()

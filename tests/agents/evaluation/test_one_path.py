@@ -84,9 +84,9 @@ def test_a_mistyped_name_is_refused_and_not_matched_by_position():
 def test_the_envs_default_limits_win_with_a_warning_that_names_both():
     model, callback = trained(Budget(), [7, 8])
     policy = callback.output_policy
-    for tested in policy, model:
+    for with_report in policy, model:
         with pytest.warns(LimitWarning, match=r"\[3.0, 4.0\].*\[7.0, 8.0\]"):
-            assert evaluate(tested, Budget(), 4).cost_limits.tolist() == [3, 4]
+            assert evaluate(with_report, Budget(), 4).cost_limits.tolist() == [3, 4]
     with warnings.catch_warnings():
         warnings.simplefilter("error", LimitWarning)
         evaluate(policy, Budget(), 4, policy.cost_limits)
@@ -119,11 +119,11 @@ def gsde_ppo():
 
 
 @pytest.mark.parametrize("player", ["DQN", "a wrapper of DQN", "gSDE", "gSDE's output policy"])
-def test_exploration_is_drawn_for_each_env_so_a_policy_just_over_its_limit_seldom_passes(player):
+def test_exploration_is_drawn_for_each_env_so_a_policy_just_over_its_limit_seldom_passes(adapter):
     """Each policy has a cost of 1 in a tenth of its episodes."""
-    model, make = exploring_dqn() if "DQN" in player else gsde_ppo()
-    policy = Delegate(model) if "wrapper" in player else model
-    if "output" in player:
+    model, make = exploring_dqn() if "DQN" in adapter else gsde_ppo()
+    policy = Delegate(model) if "wrapper" in adapter else model
+    if "output" in adapter:
         model.learn(0, callback := ARCPOCallback([1]))
         policy = callback.output_policy
     env = DummyVecEnv([make] * 64)
@@ -132,7 +132,7 @@ def test_exploration_is_drawn_for_each_env_so_a_policy_just_over_its_limit_seldo
     assert sum(report.feasible for report in reports) <= 2
     assert np.mean(estimates) == pytest.approx(0.1, abs=0.02)
     assert np.std(estimates) < 1.4 * np.sqrt(0.1 * 0.9 / 64)
-    if "wrapper" not in player:  # the model inside has a generator that no seed of ours can reach
+    if "wrapper" not in adapter:  # the model inside has a generator that no seed of ours can reach
         assert evaluate(policy, env, 64, [0.099], 0, max_cost=1).mean_costs[0] == estimates[0]
 
 

@@ -7,14 +7,14 @@ from safe_acrobot.agents import Limit, LimitWarning, evaluate
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.report import Report
-from safe_acrobot.agents.report.bounds import Judge
+from safe_acrobot.agents.report.bounds import ConfidenceBounds
 from safe_acrobot.wrappers import CostError
 
 
 def report_of(numbers, *limits, most=np.inf):
     table = np.column_stack([0 * numbers.reshape(len(numbers), -1)[:, 0], numbers, np.ones(len(numbers))])
-    judge = Judge(Limits(limits), np.full(len(limits), most))
-    return Report.of(Episodes(table), ("heat", *"bcde")[: len(limits)], judge)
+    confidence_bounds = ConfidenceBounds(Limits(limits), np.full(len(limits), most))
+    return Report.of(Episodes(table), ("heat", *"bcde")[: len(limits)], confidence_bounds)
 
 
 @pytest.mark.parametrize("episodes", [200, 1000])
@@ -76,16 +76,26 @@ def test_a_policy_just_past_a_limit_of_any_kind_passes_at_most_one_time_in_twent
     ],
 )
 def test_without_it_the_same_holds_once_training_has_seen_the_tail(law, arguments, mean, episodes):
-    draw, judge = getattr(np.random.default_rng(0), law), Judge(Limits([mean]), np.array([np.inf]))
-    worst, shares = draw(*arguments, 1000).max(), np.full(episodes, 1 / episodes)
+    draw = getattr(np.random.default_rng(0), law)
+    confidence_bounds = ConfidenceBounds(Limits([mean]), np.array([np.inf]))
+    worst = draw(*arguments, 1000).max()
+    shares = np.full(episodes, 1 / episodes)
     samples = draw(*arguments, (1000, episodes)).astype(float)
-    assert np.mean([judge.bound(0, x, shares, episodes, max(worst, x.max())) < mean for x in samples]) <= 0.05
+    assert (
+        np.mean(
+            [confidence_bounds.bound(0, x, shares, episodes, max(worst, x.max())) < mean for x in samples]
+        )
+        <= 0.05
+    )
 
 
 def test_the_bounds_hold_jointly_and_are_not_much_wider_than_students():
-    judge, shares = Judge(Limits([50] * 5), np.full(5, np.inf)), np.full(400, 1 / 400)
+    confidence_bounds = ConfidenceBounds(Limits([50] * 5), np.full(5, np.inf))
+    shares = np.full(400, 1 / 400)
     samples = np.random.default_rng(0).normal(50, 10, (1000, 5, 400))
-    bounds = np.array([[judge.bound(0, x, shares, 400, x.max()) for x in costs] for costs in samples])
+    bounds = np.array(
+        [[confidence_bounds.bound(0, x, shares, 400, x.max()) for x in costs] for costs in samples]
+    )
     assert (bounds < 50).any(1).mean() <= 0.05 and bounds.mean() - 50 < 1.2 * 2.326 * 10 / 20
 
 
@@ -140,8 +150,8 @@ def test_a_risk_too_small_to_show_is_said_before_any_step():
 
 
 def test_an_episode_that_never_ends_is_warned_of_and_then_refused(monkeypatch):
-    monkeypatch.setattr("safe_acrobot.agents.evaluation.arena.LONG_EPISODE", 20)
-    monkeypatch.setattr("safe_acrobot.agents.evaluation.arena.MAX_EPISODE_STEPS", 50)
+    monkeypatch.setattr("safe_acrobot.agents.evaluation.evaluator.STEPS_BEFORE_WARNING", 20)
+    monkeypatch.setattr("safe_acrobot.agents.evaluation.evaluator.MAX_EPISODE_STEPS", 50)
     with (
         pytest.warns(UserWarning, match="no episode has ended"),
         pytest.raises(ValueError, match="TimeLimit"),

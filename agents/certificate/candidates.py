@@ -1,0 +1,97 @@
+"""Measuring an output policy's members, within a budget of episodes."""
+
+import itertools
+
+import numpy as np
+
+from safe_acrobot.agents.certificate.estimates import Estimates
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.evaluation.adapters import MixtureAdapter
+from safe_acrobot.agents.evaluation.evaluation import with_episodes
+from safe_acrobot.agents.evaluation.evaluator import Evaluator, StepCallback
+from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.snapshots.member import Member
+
+BUDGET = 2  # times the episodes of the test
+IDLE_FACTOR = 1.3  # episodes that envs finish while they wait for the others count too, up to this factor
+FIRST_EPISODES = 3  # of each member; with a small budget, fewer members are tried
+MOST_MEMBERS = 48
+
+
+def shortlist(policy: OutputPolicy, most: int) -> list[Member]:
+    """The members, once each. If they are too many: in turn the heaviest, the best in training, and the safest."""
+    kept: dict[bytes, Member] = {}
+    weights: dict[bytes, float] = {}
+    for member, weight in zip(policy.members, policy.weights, strict=True):
+        key = member.fingerprint()
+        kept[key] = member.with_worst(kept[key].worst) if key in kept else member
+        weights[key] = weights.get(key, 0.0) + weight
+    known = {
+        key: (m.trained_excess, m.trained_return or 0.0)
+        for key, m in kept.items()
+        if m.trained_excess is not None
+    }
+    orders = [
+        sorted(kept, key=lambda key: -weights[key]),
+        sorted(known, key=lambda key: (max(known[key][0], 0), -known[key][1])),
+        sorted(known, key=lambda key: known[key][0]) or list(kept),
+        [key for key in reversed(kept) if not weights[key]],
+    ]
+    turns = [key for keys in itertools.zip_longest(*orders) for key in keys if key is not None]
+    chosen = list(dict.fromkeys(turns))[: min(most, MOST_MEMBERS)]
+    return [member for key, member in kept.items() if key in chosen]
+
+
+def apportion(fractions: np.ndarray, count: int) -> np.ndarray:
+    """A member for each of `count` episodes, in proportion to the `fractions`."""
+    return np.searchsorted(np.cumsum(fractions) / fractions.sum(), (np.arange(count) + 0.5) / count)
+
+
+class Candidates:
+    """The networks that `certify` chooses among, and their episodes. `members` may grow."""
+
+    def __init__(
+        self, policy: OutputPolicy, evaluator: Evaluator, episodes: int, first_fraction: float
+    ) -> None:
+        self.policy = policy
+        self.evaluator = evaluator
+        self.episodes = episodes
+        first = self.portion(first_fraction)
+        self.members = shortlist(policy, max(min(first, 3), first // FIRST_EPISODES))
+        self.samples: list[Episodes] = []
+        if len(self.members) > 1:
+            self.play(apportion(np.ones(len(self.members)), first))
+
+    def portion(self, fraction: float) -> int:
+        """That fraction of the episodes that are left, rounded so that no env of the batch idles."""
+        evaluator = self.evaluator
+        envs = self.evaluator.env.num_envs
+        factor = min(IDLE_FACTOR, evaluator.finished / evaluator.played) if evaluator.played else 1.0
+        left = max(0, int(BUDGET * self.episodes / factor) - evaluator.played)
+        if not evaluator.played and left < envs:
+            return left
+        return min(max(1, round(fraction * left / envs)), left // envs) * envs
+
+    def play(self, drawn: np.ndarray, on_step: StepCallback | None = None) -> None:
+        """An episode of each member that is `drawn`. New members must be among them."""
+        if not len(drawn):
+            return
+        used, places = np.unique(drawn, return_inverse=True)
+        subset = self.policy.with_members([self.members[i] for i in used], np.full(len(used), 1 / len(used)))
+        with_indices: StepCallback | None = on_step and (
+            lambda observations, members, counted: on_step(observations, used[members], counted)
+        )
+        played = self.evaluator.play(MixtureAdapter(subset), places, with_indices)
+        for index in used.tolist():
+            episodes = played[drawn == index]
+            self.members[index] = with_episodes(
+                self.members[index], episodes, self.evaluator.evaluation_setup, subset.deterministic
+            )
+            self.samples[index : index + 1] = [Episodes.joined([*self.samples[index : index + 1], episodes])]
+
+    def estimates(self) -> Estimates:
+        evaluation_setup = self.evaluator.evaluation_setup
+        worst = np.array(
+            [evaluation_setup.worst_in(member.worst, self.policy.deterministic) for member in self.members]
+        )
+        return Estimates(self.samples, worst, self.evaluator.confidence_bounds, self.episodes)

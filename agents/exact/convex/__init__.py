@@ -1,0 +1,1 @@
+"""AR-CO, the paper's method for convex programs, and the check of its answer."""

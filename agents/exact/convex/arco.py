@@ -1,0 +1,140 @@
+"""AR-CO: the same dual update, for min objective(x) subject to constraints(x) <= 0."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from safe_acrobot.agents.duals import AcceleratedDual, theorem_parameters
+from safe_acrobot.agents.exact.convex.functions import Function, Functions
+from safe_acrobot.agents.exact.schedules import Adaptive, Fixed, Subgradient, unmet
+
+Inner = Callable[[Function, np.ndarray], np.ndarray]
+STAGE_ROUNDS = 150
+HUGE = 1e100  # past it, the iterates have run away
+
+
+def _kkt_error(values: np.ndarray, multipliers: np.ndarray, lower_bound: float) -> float:
+    """The largest of the violation, the complementary slackness and the height above the dual's value."""
+    return float(
+        max(np.maximum(values[1:], 0).sum(), np.abs(multipliers * values[1:]).sum(), values[0] - lower_bound)
+    )
+
+
+class ARCO:
+    """After `run`, `x` is the better of the last iterate and the weighted mean. Nothing here proves it optimal."""
+
+    def __init__(self, functions: Functions, inner: Inner | None, epsilon: float) -> None:
+        self.functions = functions
+        self.inner = inner
+        self.epsilon = epsilon
+        self.x = functions.start
+        self.evaluations = 0
+        self.iterates = [self.x]
+        self._round_weights = [1.0]
+        self.multipliers = np.zeros(len(functions.first) - 1)
+        self._floor = -np.inf
+        self._proximal_weight = 0.0
+        self._centre = self.x
+        self._scale = max(1.0, float(np.linalg.norm(self.x)))
+        self.iterations = self._stage_began = 0
+
+    def adaptive(self) -> AcceleratedDual:
+        first = self.functions.tangent(self.x, np.maximum(1, np.abs(self.x)))
+        sizes = np.linalg.norm(first.slopes, axis=1) * self._scale + np.append(0, np.abs(first.values[1:]))
+        sizes[sizes < 1e-6 * (1 + np.abs(first.values))] = 1.0
+        # The proximal term plays the entropy's part: it keeps the inner problem bounded and the dual smooth.
+        self._proximal_weight = sizes[0] / self._scale**2
+        return Adaptive(sizes[0] / sizes[1:], sizes[1:])
+
+    def theorem(self, smoothness: float, bound: float) -> AcceleratedDual:
+        mu = self.epsilon / (2 * len(self.multipliers) * bound * max(1, bound))
+        return Fixed(len(self.multipliers), theorem_parameters(smoothness + mu, mu, 2 * bound))
+
+    def pdo(self, step_size: float) -> AcceleratedDual:
+        return Subgradient(len(self.multipliers), step_size)
+
+    def _minimizer(self, multipliers: np.ndarray, budget: float) -> np.ndarray:
+        """Of the Lagrangian plus the proximal weight / 2 · |x - centre|²."""
+        functions = self.functions
+        weights = np.append(1, multipliers)
+
+        def lagrangian(x: np.ndarray) -> float:
+            self.evaluations += 1
+            value = weights @ functions.at(x) + self._proximal_weight / 2 * np.sum(
+                np.square(x - self._centre)
+            )
+            return float(value) if np.isfinite(value) else HUGE
+
+        def given(x: np.ndarray) -> np.ndarray:
+            return weights @ functions.given_slopes(x) + self._proximal_weight * (x - self._centre)
+
+        if self.inner is not None:
+            return np.asarray(self.inner(lagrangian, self.x.copy()), float).reshape(self.x.shape)
+        slope: Any = given if functions.differentiated else "3-point"
+        options = {"ftol": 1e-15, "gtol": 1e-11, "maxfun": min(10**6, budget)}
+        return optimize.minimize(
+            lagrangian, self.x, jac=slope, bounds=functions.bounds, method="L-BFGS-B", options=options
+        ).x
+
+    def run(self, dual: AcceleratedDual, rounds: int, evaluations: float = np.inf) -> bool:
+        """Returns whether it stopped by its own rule."""
+        mean = 0 * self.functions.first
+        done = False
+        while not done and self.iterations < rounds and self.evaluations < evaluations:
+            multipliers = dual.multipliers
+            x = self._minimizer(multipliers, evaluations)
+            values = self.functions.at(x)
+            if not (np.abs(values) < HUGE).all():
+                break
+            self.x = x
+            self.multipliers = multipliers
+            self.iterations = self.iterations + 1
+            self.iterates.append(x)
+            self._round_weights.append(dual.update(values[1:]))
+            mean += self._round_weights[-1] * (values - mean)
+            self._floor = max(
+                -np.inf if self._proximal_weight else self._floor, values[0] + multipliers @ values[1:]
+            )
+            if not isinstance(dual, Adaptive):
+                done = max(mean[0] - self._floor, np.maximum(mean[1:], 0).sum()) <= self.epsilon
+            elif (multipliers > 1e12 * dual.units).any():
+                break
+            else:
+                done = self._end_stage(dual, values)
+        points, weights = self.output()
+        self.x = min(
+            (self.x, weights @ points),
+            key=lambda x: np.nan_to_num(
+                _kkt_error(self.functions.at(x), self.multipliers, self._floor), nan=np.inf
+            ),
+        )
+        return bool(done)
+
+    def _end_stage(self, dual: Adaptive, values: np.ndarray) -> bool:
+        """Move the proximal centre once the multipliers have settled. Returns whether that term is negligible."""
+        drift = (
+            self._proximal_weight
+            * np.linalg.norm(self.x - self._centre)
+            * max(self._scale, np.linalg.norm(self.x))
+        )
+        settled = _kkt_error(values, self.multipliers, values[0]) <= self.epsilon / 2
+        if settled and drift <= self.epsilon / 10:
+            return True
+        stuck = (
+            self.iterations - self._stage_began > STAGE_ROUNDS
+        )  # not convex: a stronger proximal term makes it so
+        if settled or stuck or unmet(self.multipliers, values[1:], dual.units) <= drift / 10:
+            self._proximal_weight *= 10.0 if stuck else 1 / 3 if drift > self.epsilon / 10 else 1.0
+            self._centre = self.x
+            self._stage_began = self.iterations
+            dual.restart(self.multipliers)
+        return False
+
+    def output(self) -> tuple[np.ndarray, np.ndarray]:
+        """The iterates that the paper's output draws from, and their weights."""
+        weights = np.array(self._round_weights) * np.append(
+            np.cumprod(1 - np.array(self._round_weights[:0:-1]))[::-1], 1
+        )
+        return np.array(self.iterates)[weights > 0], weights[weights > 0] / weights.sum()

@@ -1,0 +1,1 @@
+"""Exact solvers for constrained MDPs that are given as tables."""

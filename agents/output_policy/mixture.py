@@ -1,0 +1,364 @@
+"""Algorithm 2's output: a weighted mixture of the rounds' policies, one drawn for each episode."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from safe_acrobot.agents.export.onnx_file import export
+from safe_acrobot.agents.export.sb3_model import copy_to
+from safe_acrobot.agents.limits import Checked, CostLimits, checked_limits
+from safe_acrobot.agents.output_policy.observations import as_batch
+from safe_acrobot.agents.report import LimitWarning, Report
+from safe_acrobot.agents.snapshots.actor import Actor
+from safe_acrobot.agents.snapshots.exploration import Memory
+from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.snapshots.normalizers import GYMNASIUM_NORMALIZER_WARNING
+from safe_acrobot.agents.snapshots.spec import PolicySpec
+from safe_acrobot.agents.storage import (
+    PathLike,
+    StorageError,
+    migrations,
+    save_state,
+)
+from safe_acrobot.agents.storage.describe import named_in
+from safe_acrobot.agents.storage.files import as_if_saved
+from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
+from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.costs import CostKey
+
+STATELESS_CALLS = 3  # in a row: one or two are someone trying it out
+
+
+class OutputPolicy:
+    """A mixture policy: snapshots from training, of which one is drawn for each episode.
+
+    Its expected return and costs are the weighted means of its members'. `report` is the result of its test, if it
+    came from `certify`, and otherwise None. Training, `certify` and `load_policy` make these objects.
+
+    :param blueprint: What the members' networks share.
+    :param members: Snapshots of the policy.
+    :param weights: The probability of each member. Those of weight 0 are never played, but `certify` may use them.
+    :param worst_costs: The largest costs of all training. No verdict uses them.
+    :param cost_discount: The discount of the sums that the limits are on.
+    :param cost_limits: Those that it was trained or certified with.
+    :param cost_key: Where in `info` the costs are.
+    :param deterministic: Whether it always takes the most likely action.
+    :param setup: The whole record of its training, in place of `cost_discount`, `cost_limits` and `cost_key`.
+    """
+
+    def __init__(
+        self,
+        blueprint: PolicySpec,
+        members: Sequence[Member | dict[str, Any]],
+        weights: Sequence[float] | np.ndarray,
+        worst_costs: np.ndarray | None = None,
+        cost_discount: float = 1.0,
+        cost_limits: CostLimits | None = None,
+        cost_key: CostKey | None = None,
+        deterministic: bool = False,
+        setup: TrainingSetup | None = None,
+    ) -> None:
+        self.members = [
+            member if isinstance(member, Member) else Member.restored(member) for member in members
+        ]
+        self.spec = blueprint
+        self.weights = np.array(weights, dtype=float)
+        fits = self.weights.shape == (len(members),) and (self.weights >= 0).all()
+        if not fits or not np.isclose(self.weights.sum(), 1):
+            raise ValueError(f"expected {len(members)} weights that sum to 1, found {self.weights.tolist()}")
+        self.worst_costs = worst_costs
+        self.deterministic = deterministic
+        if setup is None:
+            setup = TrainingSetup(
+                None if cost_limits is None else checked_limits(cost_limits), cost_key, cost_discount
+            )
+        self.setup = replace(
+            setup, worst=worst_of_all(setup.worst, *(member.worst for member in self.members))
+        )
+        self._env_prepared = False
+        self.observation_space = blueprint.observation_space
+        self.action_space = blueprint.action_space
+        self.report: Report | None = None
+        self._actors: dict[int, Actor] = {}
+        self._rng = np.random.default_rng()
+        self._stateless_calls = 0
+        self._warned = set[str]()
+
+    @property
+    def cost_limits(self) -> Checked | None:
+        """Those that it was trained or certified with."""
+        return self.setup.cost_limits
+
+    @cost_limits.setter
+    def cost_limits(self, limits: CostLimits | None) -> None:
+        self.setup = replace(self.setup, cost_limits=None if limits is None else checked_limits(limits))
+
+    @property
+    def cost_key(self) -> CostKey | None:
+        """Where in `info` its costs are."""
+        return self.setup.cost_key
+
+    @cost_key.setter
+    def cost_key(self, key: CostKey | None) -> None:
+        self.setup = replace(self.setup, cost_key=key)
+
+    @property
+    def cost_discount(self) -> float:
+        """The discount of the sums that its limits are on."""
+        return self.setup.cost_discount
+
+    @cost_discount.setter
+    def cost_discount(self, discount: float) -> None:
+        self.setup = replace(self.setup, cost_discount=discount)
+
+    @property
+    def needs_masks(self) -> bool:
+        """Whether it was trained with action masks."""
+        return self.spec.takes_masks and self.setup.masked is not False
+
+    @property
+    def rounds(self) -> list[int]:
+        """The round of training that each member is from."""
+        return [member.round for member in self.members]
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The weights, with a sum of exactly 1."""
+        return self.weights / self.weights.sum()
+
+    def _actor(self, index: int) -> Actor:
+        if index not in self._actors:
+            self._actors[index] = Actor(self.spec, self.members[index])
+        return self._actors[index]
+
+    def with_members(self, members: Sequence[Member], weights: np.ndarray) -> "OutputPolicy":
+        """Another policy with the same limits and record of training, and no report.
+
+        :param members: Its snapshots.
+        :param weights: Their probabilities.
+        """
+        return OutputPolicy(
+            self.spec,
+            members,
+            weights,
+            self.worst_costs,
+            deterministic=self.deterministic,
+            setup=self.setup,
+        )
+
+    def reweighted(self, weights: np.ndarray) -> "OutputPolicy":
+        """The mixture with other weights, without the members that they leave out. It has no report.
+
+        :param weights: One for each member, with a sum of 1.
+        """
+        kept = np.flatnonzero(weights > 0)
+        return self.with_members([self.members[index] for index in kept], weights[kept])
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        """Seed the draws of members and of actions in `predict`.
+
+        :param seed: None for a fresh seed.
+        """
+        self._rng = np.random.default_rng(seed)
+
+    def batched(self, observations: Any) -> Any:
+        """Check observations, and lay them out as the members take them.
+
+        :param observations: One, or a batch.
+        """
+        return as_batch(observations, self.observation_space)[0]
+
+    def act(
+        self,
+        batch: Any,
+        drawn: np.ndarray,
+        memory: Memory,
+        starts: np.ndarray,
+        deterministic: bool,
+        masks: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, Memory]:
+        """Each env's action, by the member that was drawn for it. Tests and `predict` both come through here.
+
+        :param batch: The observations, from `batched`.
+        :param drawn: The index of each env's member.
+        :param memory: What the last call returned, or () at first.
+        :param starts: Which envs are at the start of an episode.
+        :param deterministic: Whether to take the most likely action.
+        :param masks: The action masks, if the policy takes any.
+        :param rng: The source of all its randomness.
+        :return: The actions, and the memory for the next call.
+        """
+        space: Any = self.action_space
+        # SB3 trains on a Box of integers with fractional actions, so those are what it must get.
+        fractional = isinstance(space, spaces.Box) and space.dtype.kind != "f"
+        actions = np.empty((len(drawn), *space.shape), np.float32 if fractional else space.dtype)
+        next_memory = tuple(array.copy() for array in memory)
+        for index in np.flatnonzero(np.bincount(drawn)).tolist():
+            envs = np.flatnonzero(drawn == index)
+            actions[envs], member_memory = self._actor(index).act(
+                observations=row(batch, envs),
+                rng=rng,
+                memory=tuple(array[:, envs] for array in memory),
+                starts=starts[envs],
+                deterministic=deterministic or self.deterministic,
+                masks=None if masks is None else masks[envs],
+            )
+            if not next_memory:
+                next_memory = tuple(
+                    np.zeros((len(a), len(drawn), a.shape[2]), a.dtype) for a in member_memory
+                )
+            for whole, part in zip(next_memory, member_memory, strict=True):
+                whole[:, envs] = part
+        return actions, next_memory
+
+    def predict(
+        self,
+        observation: Any,
+        state: Memory | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+        action_masks: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, Memory]:
+        """Choose actions, as SB3's `predict` does.
+
+        :param observation: One raw observation, or a batch of them.
+        :param state: What the last call returned. It keeps each env with one member. None starts new episodes.
+        :param episode_start: Which envs are at the start of an episode, and so draw a new member.
+        :param deterministic: Whether to take the most likely action. That is another policy than the one that was
+            tested, unless it was certified with `deterministic=True`, in which case it always does.
+        :param action_masks: For a policy that was trained with them, as `MaskablePPO` takes them.
+        :return: The actions, and the state for the next call.
+        """
+        batch, size, single = as_batch(observation, self.observation_space)
+        starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), size)
+        self._stateless_calls = self._stateless_calls + 1 if state is None and not starts.all() else 0
+        if state is None:
+            state = (np.zeros(size, np.int64),)
+            starts = np.ones(size, bool)
+        elif len(state[0]) != size:
+            raise ValueError(f"state is for {len(state[0])} envs but there are {size} observations")
+        drawn = state[0].copy()
+        if starts.any():
+            drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.probabilities)
+        masks = None if action_masks is None else np.reshape(action_masks, (size, -1))
+        actions, memory = self.act(batch, drawn, state[1:], starts, deterministic, masks, self._rng)
+        remembers = self.spec.is_recurrent or (bool(memory) and not self.deterministic)
+        self._warn_if_untested(deterministic, remembers, masks is not None)
+        return (actions[0, ...] if single else actions), (drawn, *memory)
+
+    def _warn_if_untested(self, deterministic: bool, remembers: bool, masked: bool) -> None:
+        problems = []
+        if self.needs_masks and not masked:
+            problems.append(
+                "this policy was trained with action masks, and without them it may take forbidden actions. "
+                "Pass action_masks=env.action_masks() to predict."
+            )
+        if self.spec.env_statistics.moments is not None and not self._env_prepared:
+            problems.append(GYMNASIUM_NORMALIZER_WARNING)
+        if deterministic and not self.deterministic:
+            problems.append(
+                "deterministic=True plays another policy than the sampling one that was held to the limits, and it "
+                "may break them. Get a tested one from certify(..., single=True, deterministic=True)."
+            )
+        if self._stateless_calls == STATELESS_CALLS and (remembers or np.count_nonzero(self.weights) > 1):
+            problems.append(
+                "with no state, predict starts afresh at every step, which is a policy that nothing tested. Pass "
+                "the state that it returns back in, or get one network from certify(..., single=True)."
+            )
+        for problem in problems:
+            if problem not in self._warned:
+                self._warned.add(problem)
+                warnings.warn(problem, LimitWarning, stacklevel=3)
+
+    def _only_member(self, verb: str) -> Member:
+        if np.count_nonzero(self.weights) > 1:
+            raise ValueError(
+                f"cannot {verb} a mixture of {np.count_nonzero(self.weights)} networks: get one from "
+                "certify(policy, env, single=True)"
+            )
+        return self.members[int(self.weights.argmax())]
+
+    def prepare_env(self, env: Any) -> None:
+        """Give an env's normalising wrappers the statistics of training, and freeze them.
+
+        Most policies take raw observations, and then this does nothing. It is needed after training behind
+        Gymnasium's `NormalizeObservation`, or with a wrapper such as `VecFrameStack` outside `VecNormalize`.
+
+        :param env: The env to deploy in, with the same wrappers as in training.
+        """
+        self.spec.env_statistics.apply_to(env)
+        self._env_prepared = True
+
+    def export(self, path: PathLike) -> None:
+        """Write an ONNX graph from raw observations to actions, with the report in its metadata.
+
+        :param path: The file. It is replaced only once the graph has been seen to act as this policy does.
+        """
+        export(
+            self.spec,
+            self._only_member("export"),
+            self.deterministic,
+            self.needs_masks,
+            self.report,
+            path,
+        )
+
+    def copy_to(self, model: Any) -> None:
+        """Make an SB3 model, with its VecNormalize, act as this policy does.
+
+        :param model: One with the same spaces and network. If it does not fit, it is left as it was.
+        """
+        copy_to(self.spec, self._only_member("copy"), self.deterministic, self.report, model)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The policy as plain data."""
+        return {
+            "blueprint": self.spec.state_dict(),
+            "members": [member.state_dict() for member in self.members],
+            "weights": self.weights,
+            "worst_costs": self.worst_costs,
+            "deterministic": self.deterministic,
+            "setup": self.setup.state_dict(),
+            "report": self.report and self.report.state_dict(),
+        }
+
+    @classmethod
+    def restored(cls, state: dict[str, Any], trusted: Sequence[Any]) -> "OutputPolicy":
+        """The reverse of `state_dict`.
+
+        :param state: Of any format.
+        :param trusted: As in `load_policy`.
+        """
+        state = migrations.policy_state(state)
+        policy = cls(
+            PolicySpec.restored(state["blueprint"], trusted),
+            state["members"],
+            state["weights"],
+            state["worst_costs"],
+            deterministic=state["deterministic"],
+            setup=TrainingSetup.restored(state["setup"]),
+        )
+        policy.report = state["report"] and Report.restored(state["report"])
+        policy._actor(0)  # a network that cannot be built fails now, and not at the first action
+        return policy
+
+    def reloaded(self) -> "OutputPolicy":
+        """The policy that `load_policy` would return after `save`."""
+        state = as_if_saved(self.state_dict())
+        try:
+            return OutputPolicy.restored(state, named_in([self.spec.policy_class, self.spec.policy_kwargs]))
+        except StorageError as error:
+            warnings.warn(f"load_policy will not be able to read this policy: {error}", stacklevel=2)
+            return self
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `load_policy`. It holds no pickles.
+
+        :param path: The file.
+        """
+        save_state(path, "policy", self.state_dict())

@@ -1,0 +1,1 @@
+"""Snapshots of an SB3 policy as plain data, and how they act."""

@@ -1,0 +1,146 @@
+"""Every migration from an earlier format of the stored files.
+
+Each function takes a state of any format, and returns one of the present format. A new format adds its steps here,
+and a run to tests/fixtures. Settings need no migration, since a run stores all of its own, but a sweep that is
+started again needs the defaults that it began with.
+"""
+
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]
+WINDOW_MEAN = 3  # the place of `mean` among the fields of `RoundStatistics`
+
+
+def controller_state(state: State) -> State:
+    """For `LagrangeController.restored`."""
+    if "layout" in state:
+        return state
+    if "prices" not in state:
+        state = _controller_from_format_1(state)
+    return _controller_from_format_2(state)
+
+
+def _controller_from_format_1(state: State) -> State:
+    """It had plain limits alone, and moving averages in place of the scales' window."""
+    sizes, squares = np.array(state["_sums"])
+    old = state["scales"]
+    unit = old["cost_unit"]
+    round_statistics = [
+        old["cost_size"],
+        old["cost_square"],
+        old["cost_size"] / np.where(unit > 0, unit, 1),
+        old["episode_mean"],
+        old["episode_variance"],
+        old["episode_variance"],
+        old["episode_mean"],
+    ]
+    kept = "reward_square", "reward_peak", "cost_unit", "first_episode_size", "rounds"
+    scales = {name: old[name] for name in kept}
+    return state | {
+        "prices": state["multipliers"],
+        "_partial": np.zeros(0, bool),
+        "_counts": sizes**2 / np.where(squares, squares, 1),
+        "charges": {"running": np.zeros((0, 0)), "origins": np.zeros(0)},
+        "scales": scales | {"first_step_size": unit.copy(), "window": np.array([round_statistics])},
+    }
+
+
+def _controller_from_format_2(state: State) -> State:
+    """What it lacks is measured again at the end of the next round."""
+    names = tuple(state["names"])
+    size = len(names)
+    sizes, squares = np.array(state["_sums"])
+    kept = "multipliers", "prices", "mean_costs", "worst_costs", "limits", "dual", "members", "_warned"
+    means = state["scales"]["window"][:, WINDOW_MEAN]
+    return {name: state[name] for name in kept} | {
+        "layout": {"names": names, "sources": (), "named": True, "env_order": names},
+        "targets": np.full(size, np.inf),
+        "multiplier_scale": np.ones(size),
+        "violation": state["_excess"],
+        "score_offset": np.zeros(size),
+        "worst_scores": np.full(size, -np.inf),
+        "cumulative_costs": np.zeros(size),
+        "fixed_length": 0.0,
+        "pace": state["_pace"],
+        "scales": state["scales"] | {"lowest_score": means.min(0, initial=np.inf)},
+        "exploration": {"value": state["temperature"], "entropy": state["entropy"]},
+        "origins": state["charges"]["origins"],
+        "round": {
+            "sizes": sizes,
+            "squares": squares,
+            "counts": state["_counts"],
+            "sums": sizes.copy(),
+            "steps": state["_steps"],
+            "finished": state["_episodes"],
+        },
+        "episodes": (state["_running"], state["_partial"], state["charges"]["running"]),
+    }
+
+
+def callback_state(state: State) -> State:
+    """For `ARCPOCallback.load_state_dict`. Formats 1 and 2 had no record of masks or of normalising wrappers."""
+    return {"masked": None, "normalizes": True, "moments": None} | state
+
+
+def agent_state(state: State) -> State:
+    """For `ARCPO.load_state_dict`."""
+    state = callback_state(state)
+    learner = {"signal": {}} | state["learner"]
+    controller = state["controller"] and controller_state(state["controller"])
+    if controller and learner.get("terminates") is False:  # format 2 chose γ by this flag
+        controller = controller | {"fixed_length": controller["scales"].get("length", 0.0)}
+    return state | {"learner": learner, "controller": controller}
+
+
+def policy_state(state: State) -> State:
+    """For `OutputPolicy.restored`. Formats 1 and 2 had some of the training set-up's fields, and no more."""
+    if "setup" in state:
+        return state
+    setup = {
+        "cost_limits": state.get("cost_limits"),
+        "cost_key": state.get("cost_key"),
+        "cost_discount": state.get("cost_discount", 1.0),
+        "cost_layout": None,
+        "masked": None,
+        "worst": {},
+    }
+    spec = {"env_statistics": {}, "env_moments": None} | state["blueprint"]
+    defaults = {"worst_costs": None, "deterministic": False, "report": None}
+    return defaults | state | {"blueprint": spec, "setup": setup}
+
+
+def run_defaults(first_format: int) -> State:
+    """The settings whose defaults were different in the format in which a sweep began."""
+    if first_format > 1:
+        return {}
+    return {
+        "temperature": 0.1,
+        "round_episodes": 4,
+        "lead": 3.0,
+        "gamma": 0.99,
+        "gae_lambda": 0.8,
+        "critic_epochs": 2,
+    }
+
+
+def preset_tables(tables: dict[str, State], first_format: int) -> dict[str, State]:
+    """A preset's tables, without the keys that were added after the format in which a sweep began."""
+    if first_format > 2:
+        return tables
+    added = {
+        "acrobot": ("look_ahead", "adaptive_kl", "margin"),
+        "SafeAcrobot-v0": ("temperature", "final_temperature"),
+    }
+    return {
+        title: {name: value for name, value in table.items() if name not in added.get(title, ())}
+        for title, table in tables.items()
+    }
+
+
+def settings_that_name_a_run(values: State) -> State:
+    """Keys that format 3 added count only when they are not at their default, so that earlier runs keep their names."""
+    return {
+        name: value for name, value in values.items() if not (name in ("look_ahead", "adaptive_kl") and value)
+    }

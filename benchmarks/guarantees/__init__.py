@@ -1,0 +1,1 @@
+"""How often a test passes a policy that breaks its limit, for docs/guarantees.md."""

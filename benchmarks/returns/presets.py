@@ -1,0 +1,34 @@
+"""Copies the results of runs with a preset to the manual's table."""
+
+import sys
+from pathlib import Path
+
+import tables
+
+from safe_acrobot.scripts.comparison import as_text, gather
+
+
+def summary() -> str:
+    lines = []
+    rows = tables.read("presets")
+    for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
+        own = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
+        returns = ", ".join(f"{row['return']:.0f}" + "*" * (not row["feasible"]) for row in own)
+        lines.append({"preset": preset, "env": env, "each seed's return": returns})
+    return as_text(lines)
+
+
+if __name__ == "__main__":
+    for setting in gather(list(map(Path, sys.argv[1:]))):
+        for run in setting.runs:
+            report = run.report()
+            config = run.config
+            row = {
+                "preset": config.preset,
+                "env": config.env,
+                "seed": config.seed,
+                "return": report["mean_return"],
+            }
+            row |= dict(zip(report["cost_names"], report["mean_costs"], strict=True))
+            row |= {name: report[name] for name in ("feasible", "training_seconds", "certificate_seconds")}
+            tables.record("presets", row, ("preset", "env", "seed"))

@@ -1,0 +1,1 @@
+"""The velocity and navigation tasks, for docs/velocity.md and docs/navigation.md."""

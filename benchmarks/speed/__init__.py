@@ -1,0 +1,1 @@
+"""Speeds against peers, for docs/speed.md."""

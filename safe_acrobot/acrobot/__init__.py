@@ -1,0 +1,1 @@
+"""The constrained Acrobot: one env, a native vector env, and their compiled physics."""

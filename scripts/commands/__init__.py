@@ -1,0 +1,8 @@
+"""What each command does. Each imports what it needs, so that mistakes are caught before torch loads."""
+
+from safe_acrobot.scripts.commands.experiments import plot, sweep
+from safe_acrobot.scripts.commands.policies import evaluate, export, render
+from safe_acrobot.scripts.commands.tabular import solve
+from safe_acrobot.scripts.commands.training import resume, train
+
+__all__ = ["evaluate", "export", "plot", "render", "resume", "solve", "sweep", "train"]

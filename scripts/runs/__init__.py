@@ -1,0 +1,1 @@
+"""One training run: its settings, envs, model, folder and logs."""

@@ -1,0 +1,77 @@
+"""Wrappers that put a cost in `info` for envs that have it elsewhere, or not at all."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from safe_acrobot import compat
+from safe_acrobot.wrappers.lookup import wrapper_stack
+from safe_acrobot.wrappers.vector_add_cost import CostFunction
+
+
+class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Gives an env a cost, from a formula.
+
+    :param env: One Gymnasium env.
+    :param fn: `fn(obs, action, next_obs, info)` becomes `info["cost"]`. It returns a number, a sequence or a dict
+        of names.
+    """
+
+    def __init__(self, env: gym.Env, fn: CostFunction) -> None:
+        if isinstance(env, gym.vector.VectorEnv):
+            raise TypeError("AddCost wraps one env: for a vector env, use VectorAddCost")
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of (obs, action, next_obs, info), not {fn!r}")
+        gym.utils.RecordConstructorArgs.__init__(self, fn=fn, _disable_deepcopy=True)
+        gym.Wrapper.__init__(self, env)
+        self._fn = fn
+        self._observation: Any = None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._observation = copy.deepcopy(observation)  # some envs write each observation over the last
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        cost = self._fn(self._observation, action, observation, info)
+        self._observation = copy.deepcopy(observation)
+        return observation, reward, terminated, truncated, {**info, "cost": cost}
+
+
+class CostToInfo(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Makes an ordinary env of one whose `step` returns six values with the cost third.
+
+    :param env: Its `step` returns (obs, reward, cost, terminated, truncated, info).
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        # The wrappers that gym.make adds expect five values, so they are moved outside the conversion.
+        stack = list(wrapper_stack(env))
+        added = []
+        while type(stack[0]) in (TimeLimit, OrderEnforcing, PassiveEnvChecker):
+            added.append(stack.pop(0))
+        if added:
+            env = CostToInfo(stack[0])
+            for wrapper in reversed(added):
+                if isinstance(wrapper, TimeLimit):
+                    env = TimeLimit(env, compat.time_limit(wrapper))
+                elif isinstance(wrapper, OrderEnforcing):
+                    env = OrderEnforcing(env)
+        gym.Wrapper.__init__(self, env)
+        self._converted = bool(added)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        result: Any = self.env.step(action)
+        if self._converted:
+            return result
+        if len(result) != 6:
+            raise ValueError(
+                "CostToInfo expects step to return (obs, reward, cost, terminated, truncated, info), "
+                f"but it returned {len(result)} values"
+            )
+        observation, reward, cost, terminated, truncated, info = result
+        return observation, reward, terminated, truncated, {**info, "cost": cost}
