@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from safe_acrobot.agents.certificate.shrinkage import shrink
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.report.bounds import ConfidenceBounds
 
@@ -76,14 +77,16 @@ class Estimates:
         return_variances = _shrunk_variances([sample.returns[:, None] for sample in samples])
         self.return_errors = np.sqrt(return_variances / counts)[:, 0]
 
-        self.means = np.array([table.mean(0) for table in constraint_values])
+        self.means = np.zeros(self.worst.shape)
+        variances = _shrunk_variances(constraint_values)
+        for column in range(len(self._limit_indices)):
+            self.means[:, column], pooled = shrink([table[:, column] for table in constraint_values])
+            variances[:, column] = np.maximum(variances[:, column], pooled)
         probabilities = (counts * self.means + 0.5) / (
             counts + 1
         )  # Jeffreys's prior: an unseen event may come
         self.variances = np.where(
-            limits.is_chance[self._limit_indices],
-            probabilities * (1 - probabilities),
-            _shrunk_variances(constraint_values),
+            limits.is_chance[self._limit_indices], probabilities * (1 - probabilities), variances
         )
         self.errors = np.sqrt(self.variances / counts)
         units = np.maximum(np.abs(self.constraint_limits), np.median(np.abs(self.means), axis=0))

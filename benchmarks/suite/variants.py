@@ -62,12 +62,18 @@ def _fixed_penalty(factor: float) -> Variant:
     )
 
 
+def _sample_moments(samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([sample.mean() for sample in samples]), np.zeros(len(samples))
+
+
 _ARCPO = ["ARCPO"]
 VARIANTS = {
     "defaults": Variant(),
     "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
     "without-adaptive-kl": Variant({"adaptive_kl": False}, algorithms=_ARCPO),
-    "without-staggering": Variant(patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO),
+    "without-staggering": Variant(
+        patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
+    ),
     "without-margin": Variant({"margin": 0}),
     "without-proportional-term": Variant({"lead": 0}),
     "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
@@ -77,6 +83,9 @@ VARIANTS = {
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
     "without-larger-z-scores": Variant(
         patches={"certificate.selection.AFFORDABLE_LOSS": -1}, algorithms=_ARCPO
+    ),
+    "without-shrinkage": Variant(
+        patches={"certificate.estimates.shrink": _sample_moments}, algorithms=_ARCPO
     ),
     "without-thompson-sampling": Variant(
         patches={"certificate.selection.thompson_allocation": released.even_allocation}, algorithms=_ARCPO
