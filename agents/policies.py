@@ -14,6 +14,7 @@ from torch import nn
 from safe_acrobot.agents.networks import layers
 from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
+from safe_acrobot.wrappers.adapter import Observations
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
@@ -169,7 +170,7 @@ class TorchNetwork:
         self._rest = nn.Sequential(*modules[1:])
         self._tensors = parameters_of(modules)
 
-    def prepare(self, observations: Any) -> Any:
+    def prepare(self, observations: Observations) -> Any:
         return observations
 
     def forward(self, inputs: Any, keep_graph: bool = True) -> tuple[np.ndarray, Any]:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 MAX_EPISODES = 10**7
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_a_flag(value: object) -> Any:
     if isinstance(value, bool):
         raise ValueError("input should be a number")
     return value

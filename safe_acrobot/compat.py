@@ -35,7 +35,7 @@ INHERITED = {
         "_update_current_progress_remaining",
         "_wrap_env",
     ),
-    "BaseCallback": ("_on_training_start",),
+    "EventCallback": ("_on_event", "_on_training_start"),
     "ActorCriticPolicy": ("_get_constructor_parameters",),
     "VecEnv": ("_get_indices", "_options", "_reset_options", "_reset_seeds", "_seeds"),
 }

@@ -110,7 +110,10 @@ class MujocoVectorEnv(VectorEnv):
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Continue from a `state_dict` of a batch of the same task and size."""
+        """Continue from a saved state.
+
+        :param saved: The `state_dict` of a batch of the same task and size.
+        """
         self._elapsed[:] = saved["elapsed"]
         self._ended[:] = saved["ended"]
         for stream, state in zip(self._streams, saved["streams"], strict=True):

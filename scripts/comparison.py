@@ -139,7 +139,7 @@ def gather(paths: Sequence[Path]) -> list[Setting]:
 
 
 def _cells(rows: list[dict[str, Any]], digits: int) -> list[list[str]]:
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if isinstance(value, float):
             if np.isnan(value):
                 return ""
@@ -153,7 +153,7 @@ def _cells(rows: list[dict[str, Any]], digits: int) -> list[list[str]]:
 def as_csv(rows: list[dict[str, Any]], digits: int = 8) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
-    def defused(value: Any) -> Any:
+    def defused(value: object) -> Any:
         return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value
 
     text = io.StringIO()

@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
@@ -86,7 +87,7 @@ def save(figure: Figure, path: Path, dpi: int = 150) -> None:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=dpi)
 
 
-def _panel(axes: Any, groups: list[Curves], column: str, labels: list[str]) -> dict[str | None, Any]:
+def _panel(axes: Axes, groups: list[Curves], column: str, labels: list[str]) -> dict[str | None, Any]:
     """Returns the lines by label, and a limit's under None. A label's place in `labels` gives its style."""
     lines = dict[str | None, Any]()
     name = column.removeprefix("cost/")

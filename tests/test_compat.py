@@ -12,7 +12,7 @@ from gymnasium.envs.mujoco.hopper_v4 import HopperEnv
 from gymnasium.envs.mujoco.swimmer_v4 import SwimmerEnv
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3 import A2C, DQN, SAC
-from stable_baselines3.common.callbacks import CallbackList
+from stable_baselines3.common.callbacks import EventCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.policies import ActorCriticPolicy
@@ -62,7 +62,7 @@ def test_no_other_module_uses_a_private_name_that_it_does_not_define():
 def test_the_base_classes_have_what_is_inherited(model):
     instances = {
         "BaseAlgorithm": model,
-        "BaseCallback": CallbackList([]),
+        "EventCallback": EventCallback(),
         "ActorCriticPolicy": model.policy,
         "VecEnv": model.env,
     }

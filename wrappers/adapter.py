@@ -67,7 +67,8 @@ class VecEnvAdapter(VecEnv):
                 isinstance(layer, gym.wrappers.vector.NormalizeObservation) for layer in wrapper_stack(env)
             )
         )
-        self._all = self._stepping = np.ones(env.num_envs, bool)
+        self._all = np.ones(env.num_envs, bool)
+        self._stepping = self._all
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Any:

@@ -146,7 +146,7 @@ class CostReader:
             self._order = np.array([names.index(name) for name in self.names])
 
     @staticmethod
-    def _numbers(value: Any, key: str, env: int) -> np.ndarray:
+    def _numbers(value: object, key: str, env: int) -> np.ndarray:
         try:
             array = np.asarray(value)
             if array.dtype.kind in "biuf":

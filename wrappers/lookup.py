@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 
-def _is_env(value: Any) -> bool:
+def _is_env(value: object) -> bool:
     """An env may keep anything under the name `env`, such as its simulator."""
     return isinstance(value, gym.Env | gym.vector.VectorEnv) or hasattr(type(value), "step_wait")
 

@@ -21,7 +21,8 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
     def __init__(self, venv: VecEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
         VecEnvWrapper.__init__(self, venv)
         self._start(venv, multipliers, cost_key)
-        self.last_rewards = self.last_costs = np.zeros(0)
+        self.last_rewards = np.zeros(0)
+        self.last_costs = np.zeros(0)
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 from stable_baselines3.common.vec_env import SubprocVecEnv
 
+from safe_acrobot.wrappers.adapter import AnyEnv
 from safe_acrobot.wrappers.lookup import wrapper_stack
 
 ATTRIBUTE = "global_generator_seed"
@@ -31,7 +32,7 @@ class _SeedOnArrival:
         return _seed_this_process, (self.seed,)
 
 
-def seed_workers(env: Any, rng: np.random.Generator) -> None:
+def seed_workers(env: AnyEnv, rng: np.random.Generator) -> None:
     """Give each worker of a SubprocVecEnv or an AsyncVectorEnv a seed of its own. Other envs have no workers."""
     base = list(wrapper_stack(env))[-1]
     if not isinstance(base, SubprocVecEnv | AsyncVectorEnv):

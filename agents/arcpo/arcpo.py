@@ -101,7 +101,7 @@ class ARCPO(ConstrainedMixin, BaseAlgorithm):
             self._setup_model()
 
     @staticmethod
-    def _wrap_env(env: Any, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
+    def _wrap_env(env: AnyEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         if isinstance(env, gym.vector.VectorEnv):
             env = VecEnvAdapter(env)
         return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
@@ -185,9 +185,8 @@ class ARCPO(ConstrainedMixin, BaseAlgorithm):
             while self.num_timesteps < total_timesteps:
                 self._stagger(cost_env)
                 callback.on_rollout_start()
-                rollout = self._collect_rollout(
-                    cost_env, callback if every_step else None
-                )  # step 6: measure costs
+                # step 6: measure the costs
+                rollout = self._collect_rollout(cost_env, callback if every_step else None)
                 if rollout is None:
                     break
                 assert self.controller is not None

@@ -33,7 +33,8 @@ def conjugate_gradient(
     solution = np.zeros_like(target)
     residual = target.copy()
     direction = target.copy()
-    size = first_size = float(residual @ residual)
+    size = float(residual @ residual)
+    first_size = size
     for _ in range(steps):
         curvature = product(direction)
         length = size / float(direction @ curvature)

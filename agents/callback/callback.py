@@ -152,9 +152,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         arguments = self.cost_limits, self.cost_key, self.settings
         previous = sb3_entry.live_training(self.model) or ResumeState()
         self._resume_state.flush()
-        if (
-            self.controller is None and previous.arguments == arguments
-        ):  # the members and episodes continue too
+        # The members and episodes continue too.
+        if self.controller is None and previous.arguments == arguments:
             previous.flush()
             self.controller = copy.deepcopy(previous.controller)
         elif previous is not self._resume_state or previous.controller is not self.controller:

@@ -10,6 +10,7 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 
 from safe_acrobot.agents.networks.distributions import half_range
+from safe_acrobot.wrappers.adapter import Observations
 
 FAR_STDS = 10  # a Gaussian's mean moves about this many of its first standard deviations in an ordinary run
 LARGE_OBSERVATION = 50  # inputs of this size saturate a network that starts with SB3's weights
@@ -35,7 +36,7 @@ def warn_of_action_range(model: Any) -> None:
         )
 
 
-def warn_of_observation_scale(model: BaseAlgorithm, observations: Any) -> None:
+def warn_of_observation_scale(model: BaseAlgorithm, observations: Observations) -> None:
     """`observations` are a batch as the model gets them. A features extractor of the user's may scale them itself."""
     if model.policy.features_extractor_class not in (FlattenExtractor, CombinedExtractor):
         return

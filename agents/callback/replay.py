@@ -21,7 +21,8 @@ class ShapedReplay:
         if not buffer.size():
             buffer.unshaped_rewards = np.zeros_like(buffer.rewards)
             buffer.costs = np.zeros((*buffer.rewards.shape, len(penalty_weights)), np.float32)
-            buffer.pending_costs = buffer.last_costed = None
+            buffer.pending_costs = None
+            buffer.last_costed = None
         fits = hasattr(buffer, "costs") and buffer.costs.shape[2] == len(penalty_weights)
         if fits:
             self.commit()
@@ -49,9 +50,8 @@ class ShapedReplay:
             return
         (at, shaped) = buffer.pending_costs
         buffer.pending_costs = None
-        was_stored = (
-            buffer.pos == (at + 1) % buffer.buffer_size
-        )  # SB3 drops the step at which training is stopped
+        # SB3 drops the step at which training is stopped.
+        was_stored = buffer.pos == (at + 1) % buffer.buffer_size
         if was_stored:
             buffer.unshaped_rewards[at] = shaped[:, 0]
             buffer.costs[at] = shaped[:, 1:]

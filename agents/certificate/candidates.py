@@ -27,9 +27,9 @@ def shortlist(policy: OutputPolicy, most: int) -> list[Member]:
         kept[key] = member.with_worst(kept[key].worst) if key in kept else member
         weights[key] = weights.get(key, 0.0) + weight
     known = {
-        key: (m.trained_excess, m.trained_return or 0.0)
-        for key, m in kept.items()
-        if m.trained_excess is not None
+        key: (member.trained_excess, member.trained_return or 0.0)
+        for key, member in kept.items()
+        if member.trained_excess is not None
     }
     orders = [
         sorted(kept, key=lambda key: -weights[key]),

@@ -31,7 +31,7 @@ def _shrunk_variances(tables: Sequence[np.ndarray]) -> np.ndarray:
     So a candidate that has never varied is not taken to be constant, unless no other has varied either.
     """
     counts = np.array([[len(table)] for table in tables])
-    variances = np.array([table.var(0) * (np.ptp(table, axis=0) > 0) for table in tables])
+    variances = np.array([np.where(np.ptp(table, axis=0) > 0, table.var(0), 0) for table in tables])
     typical = np.array([np.median(column[column > 0]) if column.any() else 0.0 for column in variances.T])
     return (counts * variances + PRIOR_EPISODES * typical) / (counts - 1 + PRIOR_EPISODES)
 
@@ -83,9 +83,8 @@ class Estimates:
         for column in range(len(self._limit_indices)):
             self.means[:, column], pooled = shrink([table[:, column] for table in constraint_values])
             variances[:, column] = np.maximum(variances[:, column], pooled)
-        probabilities = (counts * self.means + 0.5) / (
-            counts + 1
-        )  # Jeffreys's prior: an unseen event may come
+        # Jeffreys's prior: an unseen event may come.
+        probabilities = (counts * self.means + 0.5) / (counts + 1)
         self.variances = np.where(
             limits.is_chance[self._limit_indices], probabilities * (1 - probabilities), variances
         )

@@ -21,7 +21,7 @@ def _play_phase(candidates: Candidates, count: int, single: bool, exploitation: 
     if count:
         selector = selection.best_candidate if single else selection.best_mixture
         estimates = candidates.estimates()
-        selected = selector(estimates, Z_SCORE, True).weights
+        selected = selector(estimates, Z_SCORE, with_bounds=True).weights
         promising = selection.thompson_allocation(estimates, selected, single, candidates.evaluator.rng)
         candidates.play(apportion(exploitation * selected + (1 - exploitation) * promising, count))
 

@@ -4,8 +4,7 @@ There is one rule: the test's bounds must be within the limits even if the test 
 errors worse than predicted. This is the candidate selection of Seldonian algorithms (Thomas and others, 2019).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize
@@ -32,8 +31,10 @@ class Selection(NamedTuple):
         return -self.violation, self.mean_return
 
 
-Selector = Callable[[Estimates, float, bool], Selection]
-"""It takes a z-score, and whether the bounds must be within the limits or only the means."""
+class Selector(Protocol):
+    """`with_bounds` says whether the test's bounds must be within the limits, or only its means."""
+
+    def __call__(self, estimates: Estimates, z_score: float, with_bounds: bool) -> Selection: ...
 
 
 def _assess(estimates: Estimates, weights: np.ndarray, z_score: float, with_bounds: bool) -> Selection:
@@ -142,13 +143,13 @@ def select(estimates: Estimates, selector: Selector) -> np.ndarray:
     If nothing is expected to pass, no return is given up for the bounds, and only the means must meet the limits.
     """
     for z_score in Z_SCORE, Z_SCORE / 2, 0.0:
-        selection = selector(estimates, z_score, True)
+        selection = selector(estimates, z_score, with_bounds=True)
         if not _assess(estimates, selection.weights, z_score=0.0, with_bounds=True).violation:
             break
     else:
-        return selector(estimates, 1.0, False).weights
+        return selector(estimates, z_score=1.0, with_bounds=False).weights
     for z_score in 2 * Z_SCORE, 1.5 * Z_SCORE:
-        safer = selector(estimates, z_score, True)
+        safer = selector(estimates, z_score, with_bounds=True)
         loss = selection.mean_return - safer.mean_return
         if not safer.violation and loss <= AFFORDABLE_LOSS * abs(selection.mean_return):
             return safer.weights
@@ -161,9 +162,8 @@ def thompson_allocation(
     """Each candidate's weight in the best selection, on average over the posterior: where episodes are best spent."""
     width = estimates.bound_width(selected) + Z_SCORE * estimates.student_width(selected) / 2
     totals = np.zeros(len(selected))
-    for _ in range(
-        POSTERIOR_DRAWS * (len(selected) if single else 1)
-    ):  # a draw is much cheaper with no program
+    # A draw is much cheaper with no program.
+    for _ in range(POSTERIOR_DRAWS * (len(selected) if single else 1)):
         returns, means = estimates.posterior_draw(rng)
         violations = (means + width - estimates.constraint_limits) / estimates.units
         if single:

@@ -25,9 +25,8 @@ def shrink(samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     variances = np.array([sample.var() for sample in samples])
     quantiles = np.array([np.quantile(sample, QUANTILES, method="nearest") for sample in samples])
     distances = np.abs(quantiles[:, None] - quantiles).max(2)
-    is_neighbour = (
-        distances <= np.ptp(quantiles, axis=1)[:, None] / 2
-    )  # row i has the neighbours of i, and i itself
+    # Row i has the neighbours of i, and i itself.
+    is_neighbour = distances <= np.ptp(quantiles, axis=1)[:, None] / 2
     pooled_counts = is_neighbour @ counts
     weights = is_neighbour * counts / pooled_counts[:, None]
     pooled_means = weights @ means

@@ -23,6 +23,7 @@ from safe_acrobot.agents.snapshots import normalizers
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import KNOWN_NOISES, PolicySpec, action_noise_of, snapshot
 from safe_acrobot.agents.training_setup import TrainingSetup
+from safe_acrobot.wrappers.adapter import Observations
 from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, cost_reader
 
 CHECKED_OBSERVATIONS = 256
@@ -160,7 +161,7 @@ class ConstrainedMixin:
         charts.write_header(model.logger, reader.names, settings)
         return self.controller
 
-    def _note_observations(self, observations: Any, count: int) -> None:
+    def _note_observations(self, observations: Observations, count: int) -> None:
         """Keep some of a batch of the first round's observations, to check snapshots on."""
         if self._observation_sample is not None and self._rounds() == self._first_round:
             self._observation_sample.add(observations, np.zeros(count), np.ones(count, bool))

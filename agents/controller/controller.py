@@ -72,15 +72,12 @@ class LagrangeController:
         self.penalty_weights = np.zeros(limits.n_shaped_costs)
         self.targets = limits.constraint_limits.copy()  # the limits, tightened by the margin
         self.multiplier_scale = np.ones(n_costs)  # see `Scales.natural_multiplier`
-        self.violation = np.zeros(
-            n_costs
-        )  # of the targets: normalised, and smoothed over the latest episodes
-        self.value_offset = np.zeros(
-            n_costs
-        )  # the part of a constraint value that shaped costs do not explain
-        self.mean_costs = np.zeros(
-            n_costs
-        )  # the output policy's constraint values, going by training episodes
+        # The violation of the targets: normalised, and smoothed over the latest episodes.
+        self.violation = np.zeros(n_costs)
+        # The part of a constraint value that shaped costs do not explain.
+        self.value_offset = np.zeros(n_costs)
+        # The output policy's constraint values, going by training episodes.
+        self.mean_costs = np.zeros(n_costs)
         self.worst_costs = np.full(n_costs, -np.inf)  # the largest statistics so far
         self.worst_statistics = np.full(n_costs, -np.inf)  # the same, but negated for a lower limit
         self.cumulative_costs = np.zeros(n_costs)

@@ -24,7 +24,7 @@ from safe_acrobot.agents.snapshots.normalizers import (
     vec_normalizer,
 )
 from safe_acrobot.agents.snapshots.spec import is_library_method, takes_masks
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import Observations, row
 from safe_acrobot.wrappers.lookup import has_env_attribute
 
 
@@ -37,7 +37,7 @@ class PolicyAdapter:
         """The context in which `act` is called. It sets the env up to give this policy its observations."""
         raise NotImplementedError
 
-    def act(self, observations: Any, members: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def act(self, observations: Observations, members: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """Return an action for each env, given its member of the mixture and whether its episode is new."""
         raise NotImplementedError
 
@@ -70,7 +70,7 @@ class MixtureAdapter(PolicyAdapter):
         with prepared_for_test(env, statistics, raw):
             yield
 
-    def act(self, observations: Any, members: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    def act(self, observations: Observations, members: np.ndarray, starts: np.ndarray) -> np.ndarray:
         if self.policy.needs_masks:
             self.masks = _read_masks(self._env)
         actions, self._memory = self.policy.act(
@@ -164,7 +164,7 @@ class ModelAdapter(PolicyAdapter):
             return exploration.epsilon_greedy(actions, self._epsilon, self.model.action_space.n, self._rng)
         return actions
 
-    def _act_env_by_env(self, observations: Any, starts: np.ndarray) -> np.ndarray:
+    def _act_env_by_env(self, observations: Observations, starts: np.ndarray) -> np.ndarray:
         actions = []
         for env, state in enumerate(self._states_by_env):
             one = np.array([env])
@@ -176,7 +176,7 @@ class ModelAdapter(PolicyAdapter):
         return np.concatenate(actions)
 
     def _predict(
-        self, observations: Any, state: Any, starts: np.ndarray, masks: np.ndarray | None
+        self, observations: Observations, state: Any, starts: np.ndarray, masks: np.ndarray | None
     ) -> tuple[np.ndarray, Any]:
         masking: dict[str, Any] = {} if masks is None else {"action_masks": masks}
         deterministic = self.deterministic or bool(self._epsilon)
@@ -186,7 +186,7 @@ class ModelAdapter(PolicyAdapter):
         return np.asarray(actions), state
 
 
-def _generator_states(model: Any) -> list[Any]:
+def _generator_states(model: object) -> list[Any]:
     """Those of the global generators and of any among the model's attributes, in a form that can be compared."""
     states: list[Any] = [
         random.getstate(),

@@ -18,7 +18,7 @@ from safe_acrobot.agents.settings import MAX_EPISODES
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import sb3_entry
 from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
-from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.adapter import AnyEnv, Observations
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost
 
@@ -61,7 +61,7 @@ def with_report(
     drawn = np.repeat(np.arange(len(counts)), counts)
     reservoir = Reservoir(np.random.default_rng(0))
 
-    def keep_observations(observations: Any, members: np.ndarray, wanted: np.ndarray) -> None:
+    def keep_observations(observations: Observations, members: np.ndarray, wanted: np.ndarray) -> None:
         reservoir.add(observations, members if adapter.masks is None else adapter.masks, wanted)
 
     played = evaluator.play(adapter, drawn, keep_observations)

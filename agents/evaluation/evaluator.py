@@ -24,9 +24,8 @@ from safe_acrobot.wrappers.workers import seed_workers
 STEPS_BEFORE_WARNING = 10_000  # with no episode's end, unless a time limit allows more
 MAX_EPISODE_STEPS = 1_000_000
 STEPS_BETWEEN_UPDATES = 16  # of the progress bar
-StepCallback = Callable[
-    [Any, np.ndarray, np.ndarray], None
-]  # (observations, each env's member, which envs count)
+# It takes the observations, each env's member, and a mask of the envs whose episodes count.
+StepCallback = Callable[[Any, np.ndarray, np.ndarray], None]
 
 
 class Evaluator:
@@ -134,7 +133,8 @@ class Evaluator:
                 rewards_and_costs = np.concatenate([step.rewards[:, None], step.costs], axis=1)
                 tracked = tracker.add(rewards_and_costs[None], step.dones[None], step.stepped[None])
                 self.finished += len(tracked.envs)
-                if len(tracked.envs) and (wanted := counted[tracked.envs]).any():
+                wanted = counted[tracked.envs]
+                if len(wanted) and wanted.any():
                     done = tracked.envs[wanted]
                     finished.append(tracked.finished[wanted])
                     places.append(entries[done])

@@ -54,7 +54,7 @@ class Adaptive(AcceleratedDual):
     def update(self, excess: np.ndarray) -> float:
         search = self.multipliers
         if self._last is not None and (move := search - self._last).any():
-            turn = (excess - self.excess) * (move != 0)
+            turn = np.where(move != 0, excess - self.excess, 0.0)
             seen = np.sqrt((turn**2 @ self._metric) / (move**2 @ (1 / self._metric)))
             too_curved = seen > 2 * self.curvature
             self.curvature = max(seen, self.curvature / (2 if seen < self.curvature / 20 else 1.2), 1e-12)

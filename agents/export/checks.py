@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_acrobot.agents.export.graph import Graph, as_tensors
 from safe_acrobot.agents.report import ObservationSample, Report
 from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, policy_of
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import Observations, row
 
 RANDOM_OBSERVATIONS = 32
 TOLERANCE = 1e-3  # of an action's size; rounding is far below it, and a wrong network far above
@@ -92,7 +93,9 @@ def live_actions(model: Any, observations: Any, masks: np.ndarray | None = None)
     return np.asarray(actions)
 
 
-def check_snapshot(model: Any, spec: PolicySpec, member: Member, observations: Any) -> None:
+def check_snapshot(
+    model: BaseAlgorithm, spec: PolicySpec, member: Member, observations: Observations
+) -> None:
     """Raise unless a snapshot acts as its model does on `observations`, which are as the model gets them."""
     found = live_actions(model, observations)
     if len(differing_rows(found, live_actions(model, observations), spec.action_space)):

@@ -13,7 +13,7 @@ from safe_acrobot.agents.export.graph import Graph, as_tensors, overrides_acting
 from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, acting_weights
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import Observations, row
 
 # Past either of these, every other state in the buffer is dropped.
 MOST_ROWS = 100_000
@@ -64,7 +64,7 @@ class StateBuffer:
         self.rng = rng
         self._reservoir = Reservoir(rng, MOST_ROWS, MOST_BYTES)
 
-    def on_step(self, observations: Any, members: np.ndarray, wanted: np.ndarray) -> None:
+    def on_step(self, observations: Observations, members: np.ndarray, wanted: np.ndarray) -> None:
         self._reservoir.add(observations, members, wanted)
 
     def table(self) -> tuple[Any, np.ndarray]:
@@ -82,7 +82,7 @@ def can_distill(spec: PolicySpec, member: Member) -> bool:
     )
 
 
-def _distribution(graph: Graph, observations: Any, rows: np.ndarray) -> torch.Tensor:
+def _distribution(graph: Graph, observations: Observations, rows: np.ndarray) -> torch.Tensor:
     """Log-probabilities of choices, or a Gaussian's means and log standard deviations, or actions."""
     outputs, log_std, _ = graph.outputs(as_tensors(row(observations, rows)))
     if graph.kind == "logits":

@@ -15,13 +15,14 @@ from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, is_library_method
+from safe_acrobot.wrappers.adapter import Observations
 
 TINY = 1e-10  # keeps a uniform draw away from 0 and 1, whose logarithms are infinite
 SMALLEST_SCORE = 0.01  # a score near 0 is the difference of larger terms, and has their rounding
 FORBIDDEN = -1e30  # the logit of a masked action
 
 
-def as_tensors(observations: Any) -> Any:
+def as_tensors(observations: Observations) -> Any:
     if isinstance(observations, dict):
         return {key: torch.as_tensor(part) for key, part in observations.items()}
     return torch.as_tensor(observations)
@@ -123,7 +124,7 @@ class Graph(nn.Module):
         # A class with its own rule is traced through that rule.
         self.traced = overrides_acting(spec) and not (self.takes_masks or self.state_size)
 
-    def _normalized(self, observations: Any) -> Any:
+    def _normalized(self, observations: Observations) -> Any:
         for key, (mean, std, clip) in self.member.normalization.items():
             raw = (observations if key is None else observations[key]).double()
             scaled = ((raw - torch.tensor(np.asarray(mean))) / torch.tensor(np.asarray(std))).float()
@@ -131,7 +132,9 @@ class Graph(nn.Module):
             observations = scaled if key is None else {**observations, key: scaled}
         return observations
 
-    def outputs(self, observations: Any, state: torch.Tensor | None = None) -> tuple[torch.Tensor, Any, Any]:
+    def outputs(
+        self, observations: Observations, state: torch.Tensor | None = None
+    ) -> tuple[torch.Tensor, Any, Any]:
         """Return the network's outputs, a Gaussian's log standard deviations, and a recurrent policy's next state."""
         network = self.network
         observations = self._normalized(observations)
@@ -162,7 +165,7 @@ class Graph(nn.Module):
             return [torch.stack([torch.zeros_like(column), column], 1) for column in logits.unbind(1)]
         return list(logits.split(np.ravel(space.nvec if space.shape else space.n).tolist(), 1))
 
-    def relative_gaps(self, observations: Any, masks: torch.Tensor | None) -> torch.Tensor:
+    def relative_gaps(self, observations: Observations, masks: torch.Tensor | None) -> torch.Tensor:
         """For each observation, the least lead of a best discrete action, as a fraction of the largest score."""
         outputs = self.outputs(observations)[0]
         size = outputs.abs().amax(1).clamp(min=SMALLEST_SCORE)
@@ -173,7 +176,7 @@ class Graph(nn.Module):
 
     def forward(
         self,
-        observations: Any,
+        observations: Observations,
         deterministic: bool,
         masks: torch.Tensor | None = None,
         state: torch.Tensor | None = None,

@@ -18,7 +18,7 @@ from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.storage import PathLike, atomic
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import Observations, row
 
 OPSET = 17
 RECURRENT_STEPS = 3
@@ -68,7 +68,7 @@ class _Exported(torch.nn.Module):
         return (actions,) if state is None else (actions, state)
 
 
-def _parts(observations: Any) -> dict[Any, np.ndarray]:
+def _parts(observations: Observations) -> dict[Any, np.ndarray]:
     return observations if isinstance(observations, dict) else {None: observations}
 
 

@@ -2,12 +2,11 @@
 
 import copy
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from safe_acrobot.agents import policies
@@ -84,7 +83,7 @@ def _write_perceptron(member: Member, model: BaseAlgorithm, spare_normalizer: bo
     return member.normalization
 
 
-def _write_weights(member: Member, policy: Any) -> None:
+def _write_weights(member: Member, policy: BasePolicy) -> None:
     assert member.tensors is not None
     target = acting_weights(policy)
     for name in sorted(

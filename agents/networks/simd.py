@@ -25,7 +25,7 @@ def _shuffled(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, WIDTH), lanes))
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def _splat(builder: Any, value: object) -> Any:
     return _shuffled(builder, builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0)), [0] * WIDTH)
 
 
@@ -68,7 +68,7 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: Any, value: object) -> Any:
     return _operation(floats, (types.float32,), _splat)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_acrobot.agents.export.onnx_file import export
 from safe_acrobot.agents.export.sb3_model import copy_to
@@ -27,7 +28,7 @@ from safe_acrobot.agents.storage import (
 from safe_acrobot.agents.storage.describe import named_in
 from safe_acrobot.agents.storage.files import as_if_saved
 from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import AnyEnv, Observations, row
 from safe_acrobot.wrappers.costs import CostKey
 
 STATELESS_CALLS = 3  # in a row: one or two are someone trying it out
@@ -165,7 +166,7 @@ class OutputPolicy:
         """
         self._rng = np.random.default_rng(seed)
 
-    def batched(self, observations: Any) -> Any:
+    def batched(self, observations: Observations) -> Any:
         """Check observations, and lay them out as the members take them.
 
         :param observations: One, or a batch.
@@ -283,7 +284,7 @@ class OutputPolicy:
             )
         return self.members[int(self.weights.argmax())]
 
-    def prepare_env(self, env: Any) -> None:
+    def prepare_env(self, env: AnyEnv) -> None:
         """Give an env's normalising wrappers the statistics of training, and freeze them.
 
         Most policies take raw observations, and then this does nothing. It is needed after training behind
@@ -308,7 +309,7 @@ class OutputPolicy:
             path,
         )
 
-    def copy_to(self, model: Any) -> None:
+    def copy_to(self, model: BaseAlgorithm) -> None:
         """Make an SB3 model, with its VecNormalize, act as this policy does.
 
         :param model: One with the same spaces and network. If it does not fit, it is left as it was.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.adapter import Observations, row
 from safe_acrobot.wrappers.cost_vec_env import joined
 
 MOST_ROWS = 1024
@@ -13,7 +13,7 @@ MOST_BYTES = 2_000_000
 FEWEST_ROWS = 16  # however large an observation is
 
 
-def _arrays(observations: Any) -> list[np.ndarray]:
+def _arrays(observations: Observations) -> list[np.ndarray]:
     return list(observations.values()) if isinstance(observations, dict) else [observations]
 
 
@@ -45,7 +45,7 @@ class Reservoir:
         self._size = 0
         self._kept: list[tuple[Any, np.ndarray]] = []
 
-    def add(self, observations: Any, tags: np.ndarray, wanted: np.ndarray) -> None:
+    def add(self, observations: Observations, tags: np.ndarray, wanted: np.ndarray) -> None:
         """Offer the rows of a batch for which `wanted` is true."""
         if not (count := self.rng.binomial(len(wanted), self._probability)):
             return  # as most steps of a long test do, so it must be quick

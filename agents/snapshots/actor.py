@@ -12,6 +12,7 @@ from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.normalizers import normalized
 from safe_acrobot.agents.snapshots.spec import PolicySpec
+from safe_acrobot.wrappers.adapter import Observations
 
 
 class Actor:
@@ -28,7 +29,7 @@ class Actor:
 
     def act(
         self,
-        observations: Any,
+        observations: Observations,
         rng: np.random.Generator,
         memory: Memory,
         starts: np.ndarray,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3.common.policies import BasePolicy
 
 from safe_acrobot.agents.snapshots.member import Member
 
@@ -31,13 +32,13 @@ def sde_steps(model: Any) -> int:
     return int(min(model.sde_sample_freq, rollout) if model.sde_sample_freq > 0 else rollout)
 
 
-def sde_owner(policy: Any) -> Any:
+def sde_owner(policy: BasePolicy) -> Any:
     """The part of an SB3 policy that has gSDE's `action_dist` and `log_std`."""
     return getattr(policy, "actor", policy)
 
 
 def hold_sde_noise(
-    policy: Any, steps: int, held: Memory, starts: np.ndarray, rng: np.random.Generator
+    policy: BasePolicy, steps: int, held: Memory, starts: np.ndarray, rng: np.random.Generator
 ) -> Memory:
     """Give a gSDE policy a draw of its noise for each env, which that env keeps for `steps` steps.
 

@@ -18,7 +18,7 @@ ACTING = "normalization", "mlp", "log_std", "tensors", "epsilon", "noise", "nois
 STORED_KEYS = {"log_std": "extra", "tensors": "weights"}  # where they differ from the names of the fields
 
 
-def _leaves(value: Any) -> Iterator[bytes]:
+def _leaves(value: object) -> Iterator[bytes]:
     if isinstance(value, dict | tuple | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _leaves(item)

@@ -12,6 +12,7 @@ from gymnasium.wrappers.utils import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 
 from safe_acrobot.agents.snapshots.member import Normalization
+from safe_acrobot.wrappers.adapter import AnyEnv, Observations
 from safe_acrobot.wrappers.lookup import get_in_each_env, set_in_each_env, wrapper_stack
 
 Moments = tuple[np.ndarray, np.ndarray]  # a mean and a variance
@@ -40,7 +41,7 @@ def statistics_of(wrapper: VecNormalize | None) -> Normalization:
     }
 
 
-def normalized(observations: Any, normalization: Normalization) -> Any:
+def normalized(observations: Observations, normalization: Normalization) -> Any:
     """A batch of raw observations, as a VecNormalize with these statistics passes them on."""
     for key, (mean, std, clip) in normalization.items():
         raw = observations if key is None else observations[key]
@@ -61,7 +62,7 @@ def frozen_settings(wrapper: VecNormalize, normalization: Normalization) -> dict
     return {"obs_rms": held, "clip_obs": next(iter(normalization.values()))[2], "training": False}
 
 
-def is_last_step(wrapper: VecNormalize | None, observations: Any) -> bool:
+def is_last_step(wrapper: VecNormalize | None, observations: Observations) -> bool:
     """Whether the latest `observations` are the wrapper's own output, which no wrapper outside it has changed."""
     if wrapper is None:
         return True
@@ -76,7 +77,7 @@ def is_last_step(wrapper: VecNormalize | None, observations: Any) -> bool:
     )
 
 
-def _gymnasium_statistics(env: Any) -> list[RunningMeanStd]:
+def _gymnasium_statistics(env: AnyEnv) -> list[RunningMeanStd]:
     """Those of Gymnasium's NormalizeObservation: one for a vector wrapper, or else one for each env."""
     for layer in wrapper_stack(env):
         if isinstance(layer, gym.wrappers.vector.NormalizeObservation):
@@ -84,7 +85,7 @@ def _gymnasium_statistics(env: Any) -> list[RunningMeanStd]:
     return [found for found in get_in_each_env(env, "obs_rms") if isinstance(found, RunningMeanStd)]
 
 
-def _set_gymnasium_statistics(env: Any, statistics: list[RunningMeanStd]) -> None:
+def _set_gymnasium_statistics(env: AnyEnv, statistics: list[RunningMeanStd]) -> None:
     for layer in wrapper_stack(env):
         if isinstance(layer, gym.wrappers.vector.NormalizeObservation):
             layer.obs_rms = statistics[0]
@@ -113,7 +114,7 @@ class EnvStatistics:
     def __bool__(self) -> bool:
         return bool(self.normalization) or self.moments is not None
 
-    def apply_to(self, env: Any) -> None:
+    def apply_to(self, env: AnyEnv) -> None:
         """Give the env's wrappers these statistics, frozen."""
         if self.normalization:
             if (wrapper := vec_normalizer(env)) is None:
@@ -135,7 +136,7 @@ class EnvStatistics:
 
 
 @contextlib.contextmanager
-def prepared_for_test(env: Any, statistics: EnvStatistics, raw: bool) -> Iterator[None]:
+def prepared_for_test(env: AnyEnv, statistics: EnvStatistics, raw: bool) -> Iterator[None]:
     """While a policy is tested, the env gives it the observations that it gets in use, and learns no statistics.
 
     :param env: An SB3 VecEnv. It is as it was afterwards.

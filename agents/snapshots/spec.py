@@ -11,7 +11,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
-from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecTransposeImage
 
@@ -123,7 +123,7 @@ def is_library_method(cls: type, name: str) -> bool:
     return getattr(cls, name).__module__.partition(".")[0] in LIBRARIES if hasattr(cls, name) else True
 
 
-def _unregistered_tensors(policy: Any) -> dict[str, tuple[torch.nn.Module, str]]:
+def _unregistered_tensors(policy: BasePolicy) -> dict[str, tuple[torch.nn.Module, str]]:
     """The owner and attribute of each tensor that the state_dict leaves out, such as a fixed random projection."""
     saved = policy.state_dict().keys()
     found = {}
@@ -136,7 +136,7 @@ def _unregistered_tensors(policy: Any) -> dict[str, tuple[torch.nn.Module, str]]
     return found
 
 
-def acting_weights(policy: Any) -> dict[str, torch.Tensor]:
+def acting_weights(policy: BasePolicy) -> dict[str, torch.Tensor]:
     """Copies of all the tensors that the policy's actions depend on."""
     weights = {name.replace(compat.COMPILED_PREFIX, ""): value for name, value in policy.state_dict().items()}
     weights |= {UNREGISTERED + name: getattr(*place) for name, place in _unregistered_tensors(policy).items()}
@@ -147,7 +147,7 @@ def acting_weights(policy: Any) -> dict[str, torch.Tensor]:
     }
 
 
-def load_weights(policy: Any, weights: dict[str, torch.Tensor]) -> tuple[list[str], list[str]]:
+def load_weights(policy: BasePolicy, weights: dict[str, torch.Tensor]) -> tuple[list[str], list[str]]:
     """The reverse of `acting_weights`. Returns the names that are missing, and those that are unexpected."""
     for name, (module, attribute) in _unregistered_tensors(policy).items():
         if UNREGISTERED + name in weights:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from safe_acrobot import compat
@@ -51,7 +52,7 @@ def _variables(model: BaseAlgorithm) -> dict[str, torch.Tensor]:
     return {name: getattr(model, name) for name in compat.saved_tensor_names(model)}
 
 
-def _replay_state(buffer: Any) -> dict[str, Any]:
+def _replay_state(buffer: ReplayBuffer) -> dict[str, Any]:
     """The rows in use."""
     arrays = {}
     for name, value in vars(buffer).items():
@@ -61,7 +62,7 @@ def _replay_state(buffer: Any) -> dict[str, Any]:
     return {"arrays": arrays, "pos": buffer.pos, "full": buffer.full}
 
 
-def _load_replay(buffer: Any, state: dict[str, Any]) -> None:
+def _load_replay(buffer: ReplayBuffer, state: dict[str, Any]) -> None:
     for (name, key), rows in state["arrays"].items():
         if name in COST_ARRAYS:
             setattr(buffer, name, np.zeros((buffer.buffer_size, *rows.shape[1:]), rows.dtype))
@@ -75,7 +76,7 @@ def _load_replay(buffer: Any, state: dict[str, Any]) -> None:
         buffer.dones[buffer.pos - 1] = 1
 
 
-def model_state(model: Any) -> dict[str, Any]:
+def model_state(model: BaseAlgorithm) -> dict[str, Any]:
     """Take it between rollouts."""
     buffer = getattr(model, "replay_buffer", None)
     return {

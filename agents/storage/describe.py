@@ -26,7 +26,7 @@ KNOWN_MODULES = (
 )
 
 
-def describe(value: Any) -> Any:
+def describe(value: object) -> Any:
     if isinstance(value, type):
         return {"@class": (value.__module__, value.__qualname__)}
     if isinstance(value, spaces.Box):
@@ -51,7 +51,7 @@ def describe(value: Any) -> Any:
     return {"@object": _name_of(value)}  # a function or a module: whoever loads the file supplies it
 
 
-def named_in(value: Any) -> list[Any]:
+def named_in(value: object) -> list[Any]:
     """The classes, functions and modules that `describe` stores by name, for `rebuild` to trust."""
     if isinstance(value, functools.partial):
         value = value.func, value.args, value.keywords
@@ -62,7 +62,7 @@ def named_in(value: Any) -> list[Any]:
     return [value] if isinstance(description, dict) and description.keys() & {"@class", "@object"} else []
 
 
-def _name_of(value: Any) -> str:
+def _name_of(value: object) -> str:
     return str(getattr(value, "__qualname__", type(value).__qualname__))
 
 

@@ -118,7 +118,7 @@ def packed(state: Any) -> tuple[Any, list[np.ndarray]]:
     return _packed(state, arrays), arrays
 
 
-def unpacked(value: Any, arrays: list[np.ndarray]) -> Any:
+def unpacked(value: object, arrays: list[np.ndarray]) -> Any:
     """The reverse of `packed`."""
     if not isinstance(value, dict):
         return value
@@ -179,7 +179,7 @@ def load_state(path: PathLike, kind: str) -> dict[str, Any]:
         return dict(unpacked(json.loads(metadata["tree"]), arrays))
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """`value` as strict JSON can hold it."""
     if hasattr(value, "__dataclass_fields__"):
         value = vars(value)

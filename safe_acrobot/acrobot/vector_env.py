@@ -85,7 +85,8 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self._state = np.zeros((4, num_envs))
         self._elapsed = np.zeros(num_envs, np.int64)
         self._streams = self.np_random.integers(2**64, size=(num_envs, 4), dtype=np.uint64) | np.uint64(1)
-        self._ready = self._waiting = False
+        self._ready = False
+        self._waiting = False
         self._shown = np.zeros((num_envs if render_mode else 0, 4))  # torque, return and two costs
         threads = max(1, min(num_threads or os.cpu_count() or 1, self.num_envs // ENVS_PER_THREAD))
         part = LANES * -(-self.num_envs // (LANES * threads))

@@ -96,7 +96,11 @@ class NavigationEnv(gym.Env[np.ndarray, np.ndarray]):
         return self.task.observe()[0], float(rewards[0]), bool(terminated[0]), False, info
 
     def draw(self, task: Task, env: int) -> np.ndarray | None:
-        """Render one env of a batch, which is this env's own or a vector env's."""
+        """Render one env of a batch.
+
+        :param task: The batch: this env's own, or a vector env's.
+        :param env: The index in it.
+        """
         assert self.render_mode is not None
         if self._renderer is None:
             from safe_acrobot.navigation.rendering import Renderer

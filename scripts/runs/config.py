@@ -162,7 +162,7 @@ def parsed(text: str) -> Any:
         return text
 
 
-def nested(name: str, value: Any) -> dict[str, Any]:
+def nested(name: str, value: object) -> dict[str, Any]:
     head, dot, rest = name.partition(".")
     return {head: nested(rest, value) if dot else value}
 

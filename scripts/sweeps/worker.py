@@ -21,7 +21,7 @@ def finish(path: Path) -> str | None:
     process = getattr(_thread_state, "process", None)
     if process is None or process.poll() is not None:
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        process = _thread_state.process = subprocess.Popen(
+        process = subprocess.Popen(
             [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -29,6 +29,7 @@ def finish(path: Path) -> str | None:
             env={**os.environ, **one_thread},
             start_new_session=True,  # Ctrl-C is for the sweep, whose end closes the pipe
         )
+        _thread_state.process = process
     assert process.stdin and process.stdout
     with contextlib.suppress(BrokenPipeError):
         print(json.dumps(str(path)), file=process.stdin, flush=True)

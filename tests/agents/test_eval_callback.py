@@ -57,10 +57,10 @@ def scripted_run(**arguments):
             self.model.policy.action_net.bias.data[arm] = 50
             return True
 
-    duals = ARCPOCallback([3, 10], save_path="output.safetensors")
+    lagrangian = ARCPOCallback([3, 10], save_path="output.safetensors")
     keeper = ConstrainedEvalCallback(Budget(), n_eval_episodes=20, eval_freq=20, **arguments)
     model = PPO("MlpPolicy", Budget(), **SMALL | {"n_steps": 50, "batch_size": 50})
-    model.learn(400, [Script(), duals, keeper])
+    model.learn(400, [Script(), lagrangian, keeper])
     return model, keeper
 
 
@@ -122,10 +122,12 @@ def test_every_test_reads_the_cost_that_training_did():
         def step(self, action):
             return *super().step(action)[:4], {"cost": 0.0, "hazard": 1.0}
 
-    duals = ARCPOCallback([5])
+    lagrangian = ARCPOCallback([5])
     keeper = ConstrainedEvalCallback(TwoKeys(), n_eval_episodes=2, eval_freq=200)
-    PPO("MlpPolicy", LagrangianReward(TwoKeys(), cost_key="hazard"), **SMALL).learn(200, [duals, keeper])
-    assert keeper.last_report.mean_costs == certify(duals.output_policy, TwoKeys(), 2)[1].mean_costs == 10
+    PPO("MlpPolicy", LagrangianReward(TwoKeys(), cost_key="hazard"), **SMALL).learn(200, [lagrangian, keeper])
+    assert (
+        keeper.last_report.mean_costs == certify(lagrangian.output_policy, TwoKeys(), 2)[1].mean_costs == 10
+    )
 
 
 def test_frames_stacked_outside_vec_normalize_get_trainings_statistics():
@@ -134,8 +136,8 @@ def test_frames_stacked_outside_vec_normalize_get_trainings_statistics():
 
     model = PPO("MlpPolicy", make(), learning_rate=0, **SMALL)
     model.policy.action_net.weight.data[:] = torch.tensor([[0, 0], [0, 100.0]])  # action 1 in the later half
-    duals = ARCPOCallback([2])
+    lagrangian = ARCPOCallback([2])
     keeper = ConstrainedEvalCallback(make(), n_eval_episodes=5, eval_freq=400)
-    model.learn(400, [duals, keeper])
-    costs = keeper.last_report.mean_costs, certify(duals.output_policy, make(), 5)[1].mean_costs
-    np.testing.assert_allclose(costs, duals.latest["cost/cost"], atol=1)
+    model.learn(400, [lagrangian, keeper])
+    costs = keeper.last_report.mean_costs, certify(lagrangian.output_policy, make(), 5)[1].mean_costs
+    np.testing.assert_allclose(costs, lagrangian.latest["cost/cost"], atol=1)

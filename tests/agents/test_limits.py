@@ -19,10 +19,10 @@ MIXED = {"a": 5, "b": Limit(0, risk=0.1), "c": Limit(0.5, of="max"), "d": Limit(
 )
 def test_an_episodes_number_does_not_depend_on_how_its_steps_are_batched(episodes, batch):
     signals = np.repeat(np.concatenate(episodes).astype(float)[:, None, None], 6, 2)
-    ended = np.concatenate([np.arange(len(own)) == len(own) - 1 for own in episodes])[:, None]
+    ended = np.concatenate([np.arange(len(costs)) == len(costs) - 1 for costs in episodes])[:, None]
     tracker = EpisodeTracker(Limits([Limit(0, of=kind) for kind in NUMBERS]).kinds, 1.0)
     parts = [tracker.add(signals[t : t + batch], ended[t : t + batch]) for t in range(0, len(ended), batch)]
-    expected = [[number(own) for number in NUMBERS.values()] for own in episodes]
+    expected = [[number(costs) for number in NUMBERS.values()] for costs in episodes]
     np.testing.assert_allclose(np.concatenate([part.finished.costs for part in parts]), expected, atol=1e-12)
 
 
@@ -56,15 +56,15 @@ def test_mixed_kinds_are_trained_logged_saved_and_certified(algorithm):
         return Scripted(lambda env, action: dict.fromkeys("dcba", paid(env, action)))
 
     if algorithm is ARCPO:
-        duals = ARCPO("MlpPolicy", make(), MIXED, seed=0).learn(600)
+        lagrangian = ARCPO("MlpPolicy", make(), MIXED, seed=0).learn(600)
     else:
         small = {"n_steps": 100, "batch_size": 100, "n_epochs": 1} if algorithm is PPO else {"train_freq": 50}
-        algorithm("MlpPolicy", make(), seed=0, **small).learn(600, duals := ARCPOCallback(MIXED))
-    assert [duals.latest[f"limit/{name}"] for name in MIXED] == [5, 0.1, 0.5, 0.3]
-    assert duals.latest["multiplier/b"] > 0 and 0 <= duals.latest["cost/b"] <= 1
-    duals.save("duals"), duals.output_policy.save("policy")
+        algorithm("MlpPolicy", make(), seed=0, **small).learn(600, lagrangian := ARCPOCallback(MIXED))
+    assert [lagrangian.latest[f"limit/{name}"] for name in MIXED] == [5, 0.1, 0.5, 0.3]
+    assert lagrangian.latest["multiplier/b"] > 0 and 0 <= lagrangian.latest["cost/b"] <= 1
+    lagrangian.save("duals"), lagrangian.output_policy.save("policy")
     np.testing.assert_array_equal(
-        type(duals).load("duals").controller.penalty_weights, duals.controller.penalty_weights
+        type(lagrangian).load("duals").controller.penalty_weights, lagrangian.controller.penalty_weights
     )
     report = certify(load_policy("policy"), make(), 50, seed=0)[1]
     assert report.limits["d"].limit == MIXED["d"] and not report.feasible  # b and d cannot both hold
@@ -74,7 +74,7 @@ def test_each_kind_is_measured_on_signed_costs():
     env = Scripted(lambda env, _: [[2, -5, 3, -1][env.time]] * 5, 4)
     report = evaluate(Always(0), env, 2, [Limit(0, of=kind) for kind in NUMBERS])
     assert report.mean_costs.tolist() == [-1, -0.25, 3, -5, -1]
-    assert [own.met for own in report.limits.values()] == [True, True, False, True, True]
+    assert [result.met for result in report.limits.values()] == [True, True, False, True, True]
 
 
 @pytest.mark.parametrize("kind", ["Peak", "Final value"])

@@ -68,7 +68,7 @@ def test_missed_limits_give_status_three_and_say_by_how_much(cli):
 @pytest.mark.parametrize("algo", ["ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"])
 def test_every_algorithm_trains_and_carries_on_from_its_checkpoint(cli, algo):
     env = "toys:Budget-v0" if algo == "dqn" else "toys:Dial-v0"
-    own = {"ppo": "n_steps=64", "trpo": "n_steps=128", "a2c": "gamma=0.9"}.get(
+    setting = {"ppo": "n_steps=64", "trpo": "n_steps=128", "a2c": "gamma=0.9"}.get(
         algo, "algo_kwargs.train_freq=8"
     )
     cli(
@@ -80,7 +80,7 @@ def test_every_algorithm_trains_and_carries_on_from_its_checkpoint(cli, algo):
         "--steps",
         256,
         "--set",
-        own,
+        setting,
         "--set",
         "hidden=[8]",
         "--set",

@@ -34,11 +34,12 @@ class ARCO:
         self.iterates = [self.x]
         self._round_weights = [1.0]
         self.multipliers = np.zeros(len(functions.first) - 1)
-        self._floor = -np.inf
+        self._lower_bound = -np.inf
         self._proximal_weight = 0.0
         self._centre = self.x
         self._scale = max(1.0, float(np.linalg.norm(self.x)))
-        self.iterations = self._stage_began = 0
+        self.iterations = 0
+        self._stage_began = 0
 
     def adaptive(self) -> AcceleratedDual:
         first = self.functions.tangent(self.x, np.maximum(1, np.abs(self.x)))
@@ -80,7 +81,7 @@ class ARCO:
 
     def run(self, dual: AcceleratedDual, rounds: int, evaluations: float = np.inf) -> bool:
         """Returns whether it stopped by its own rule."""
-        mean = 0 * self.functions.first
+        mean = np.zeros_like(self.functions.first)
         done = False
         while not done and self.iterations < rounds and self.evaluations < evaluations:
             multipliers = dual.multipliers
@@ -90,15 +91,15 @@ class ARCO:
                 break
             self.x = x
             self.multipliers = multipliers
-            self.iterations = self.iterations + 1
+            self.iterations += 1
             self.iterates.append(x)
             self._round_weights.append(dual.update(values[1:]))
             mean += self._round_weights[-1] * (values - mean)
-            self._floor = max(
-                -np.inf if self._proximal_weight else self._floor, values[0] + multipliers @ values[1:]
+            self._lower_bound = max(
+                -np.inf if self._proximal_weight else self._lower_bound, values[0] + multipliers @ values[1:]
             )
             if not isinstance(dual, Adaptive):
-                done = max(mean[0] - self._floor, np.maximum(mean[1:], 0).sum()) <= self.epsilon
+                done = max(mean[0] - self._lower_bound, np.maximum(mean[1:], 0).sum()) <= self.epsilon
             elif (multipliers > 1e12 * dual.units).any():
                 break
             else:
@@ -107,7 +108,7 @@ class ARCO:
         self.x = min(
             (self.x, weights @ points),
             key=lambda x: np.nan_to_num(
-                _kkt_error(self.functions.at(x), self.multipliers, self._floor), nan=np.inf
+                _kkt_error(self.functions.at(x), self.multipliers, self._lower_bound), nan=np.inf
             ),
         )
         return bool(done)
@@ -122,11 +123,13 @@ class ARCO:
         settled = _kkt_error(values, self.multipliers, values[0]) <= self.epsilon / 2
         if settled and drift <= self.epsilon / 10:
             return True
-        stuck = (
-            self.iterations - self._stage_began > STAGE_ROUNDS
-        )  # not convex: a stronger proximal term makes it so
+        # A long stage suggests a problem that is not convex. A stronger proximal term makes it convex.
+        stuck = self.iterations - self._stage_began > STAGE_ROUNDS
         if settled or stuck or unmet(self.multipliers, values[1:], dual.units) <= drift / 10:
-            self._proximal_weight *= 10.0 if stuck else 1 / 3 if drift > self.epsilon / 10 else 1.0
+            if stuck:
+                self._proximal_weight *= 10.0
+            elif drift > self.epsilon / 10:
+                self._proximal_weight *= 1 / 3
             self._centre = self.x
             self._stage_began = self.iterations
             dual.restart(self.multipliers)
@@ -134,7 +137,7 @@ class ARCO:
 
     def output(self) -> tuple[np.ndarray, np.ndarray]:
         """The iterates that the paper's output draws from, and their weights."""
-        weights = np.array(self._round_weights) * np.append(
-            np.cumprod(1 - np.array(self._round_weights[:0:-1]))[::-1], 1
-        )
+        round_weights = np.array(self._round_weights)
+        later_decay = np.cumprod(1 - round_weights[:0:-1])[::-1]
+        weights = round_weights * np.append(later_decay, 1)
         return np.array(self.iterates)[weights > 0], weights[weights > 0] / weights.sum()

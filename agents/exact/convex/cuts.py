@@ -119,7 +119,7 @@ class Search:
             feasible = slack is not None
             aim = np.eye(len(values))[0] if feasible else weights / weights.max(initial=1e-300)
             ranges = [*box, (None, None), *[(0, slack)] * (len(values) - 1)]
-            result = optimize.linprog(np.append(0 * x, aim), table, -levels / norms, bounds=ranges)
+            result = optimize.linprog(np.append(np.zeros_like(x), aim), table, -levels / norms, bounds=ranges)
             if result.success:
                 duals = np.bincount(owner, -result.ineqlin.marginals / norms, len(values)) * units[0] / units
                 lower_bound = values[0] + units[0] * result.fun if feasible else result.fun * weights.max()
@@ -161,7 +161,7 @@ class Search:
     def run(self) -> str:
         """Returns "optimal", "infeasible", "unbounded" or "unsolved"."""
         fraction = 1.0
-        polished = 0 * self.scale
+        polished = np.zeros_like(self.scale)
         idle = 0
         size = len(self.scale)
         self._visit(self.centre.x)

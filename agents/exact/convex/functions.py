@@ -98,7 +98,9 @@ class Functions:
         for i, axis in enumerate(np.eye(len(x))):
             for _ in range(12):
                 ends = [self.inside(x + side * scale[i] * axis) for side in (-1, 1)]
-                moved = np.array([self.at(end) - values for end in ends if end[i] != x[i]] or [0 * values])
+                moved = np.array(
+                    [self.at(end) - values for end in ends if end[i] != x[i]] or [np.zeros_like(values)]
+                )
                 if moved[:, 0].min() < WALL * size or scale[i] <= abs(x[i]):
                     break
                 scale[i] = max(scale[i] / 10, abs(x[i]))
@@ -127,7 +129,7 @@ class Functions:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Slopes along one axis, their errors, and the step if it was to one side only."""
         step = min(step, (self.high[i] - self.low[i]) / 8)
-        best = 0 * values, np.full(len(values), np.inf if step else 0.0), 0.0
+        best = np.zeros_like(values), np.full(len(values), np.inf if step else 0.0), 0.0
         if not step:
             return best
         first_step = step

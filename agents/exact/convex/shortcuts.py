@@ -38,7 +38,7 @@ def sqp(functions: Functions, at: Tangent, scale: np.ndarray, changes: np.ndarra
     rule = {"type": "ineq", "fun": lambda z: -values(z)[1:], "jac": lambda z: -slopes(z)[1:]}
     z = optimize.minimize(
         lambda z: values(z)[0],
-        0 * at.x,
+        np.zeros_like(at.x),
         jac=lambda z: slopes(z)[0],
         method="SLSQP",
         bounds=optimize.Bounds((functions.low - at.x) / scale, (functions.high - at.x) / scale),

@@ -56,11 +56,12 @@ class Dynamics:
         self.sizes[self.sizes == 0] = 1.0
 
     def _undiscounted(self, ends: endings.Endings) -> float:
-        self.rows = sparse.diags_array(np.tile(1.0 * ~ends.idle, self.shape[0])) @ self.rows
-        self._always_ends = ((self.rows @ (1.0 * ends.idle) > 0).reshape(self.shape) | ends.idle).all()
+        is_running = (~ends.idle).astype(float)
+        self.rows = sparse.diags_array(np.tile(is_running, self.shape[0])) @ self.rows
+        self._always_ends = ((self.rows @ ends.idle.astype(float) > 0).reshape(self.shape) | ends.idle).all()
         self.first_actions = ends.way_out
         self.horizon = 1.0
-        return max(1.0, float(self.chain(ends.way_out).values(1.0 * ~ends.idle, 0.0 * self.states).max()))
+        return max(1.0, float(self.chain(ends.way_out).values(is_running, np.zeros(len(self.states))).max()))
 
     @property
     def uniform(self) -> np.ndarray:
@@ -68,7 +69,7 @@ class Dynamics:
         return allowed / allowed.sum(0)
 
     def table(self, policy: np.ndarray) -> np.ndarray:
-        return policy if policy.ndim == 2 else 1.0 * (np.arange(self.shape[0])[:, None] == policy)
+        return policy if policy.ndim == 2 else (np.arange(self.shape[0])[:, None] == policy).astype(float)
 
     def penalty(self, multipliers: np.ndarray) -> np.ndarray:
         return multipliers.dot(self._flat_costs).reshape(self.shape)

@@ -64,7 +64,9 @@ def restrict(problem: TabularCMDP) -> Restriction | None:
     huge = np.zeros_like(losses)
     for index, limit in enumerate([0.0, *problem.limits.tolist()]):
         if np.isfinite(limit):
-            huge[index] = losses[index] * (losses[index] > ordinary_size(losses[index], abs(limit)))
+            huge[index] = np.where(
+                losses[index] > ordinary_size(losses[index], abs(limit)), losses[index], 0.0
+            )
     if not huge.any():
         return None
 
@@ -87,6 +89,6 @@ def restrict(problem: TabularCMDP) -> Restriction | None:
     substitutes = np.where(forbidden, forbidden.argmin(1)[:, None], np.arange(problem.num_actions))
     rows = problem.rows[(states * problem.num_actions + substitutes).ravel()]
     transitions = rows.reshape(problem.transitions.shape)
-    kept = losses[:, states, substitutes] * ~dead[:, None]
+    kept = np.where(dead[:, None], 0.0, losses[:, states, substitutes])
     restricted = TabularCMDP(transitions, -kept[0], kept[1:], problem.limits, problem.gamma, problem.start)
     return Restriction(problem, restricted, substitutes, penalties)

@@ -47,7 +47,8 @@ class Greedy:
         before = -np.inf
         accuracy = tolerance / 4
         if dynamics.endings is not None:
-            rewards = np.where(dynamics.endings.allowed.T, rewards * ~dynamics.endings.idle, -np.inf)
+            rewards = np.where(dynamics.endings.idle, 0.0, rewards)
+            rewards = np.where(dynamics.endings.allowed.T, rewards, -np.inf)
         for step in range(MOST_STEPS):
             self.values = self.chain.values(rewards[self.actions, dynamics.states], self.values, accuracy)
             q = rewards + dynamics.ahead(self.values)

@@ -11,7 +11,7 @@ from safe_acrobot.agents.exact.tabular.endings import Endings, ended_states, end
 from safe_acrobot.agents.exact.tabular.env import TabularEnv
 
 
-def _numbers(value: Any, name: str, infinite: bool = False) -> np.ndarray:
+def _numbers(value: object, name: str, infinite: bool = False) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":

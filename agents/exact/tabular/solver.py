@@ -137,9 +137,8 @@ def _suits_simplex(problem: TabularCMDP) -> bool:
     if not THIN_STATES[0] < states <= THIN_STATES[1] or not sparse.issparse(problem.rows):
         return False
     entries = problem.rows.tocoo()
-    local = (
-        np.bincount(entries.col)[entries.col] < states / 2
-    )  # a state that all others lead to joins nothing
+    # A state that all others lead to joins nothing.
+    local = np.bincount(entries.col)[entries.col] < states / 2
     ends = entries.row[local] // problem.num_actions, entries.col[local]
     graph = sparse.csr_array((np.ones(local.sum()), ends), (states, states))
     places = np.argsort(csgraph.reverse_cuthill_mckee(graph))

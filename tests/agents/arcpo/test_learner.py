@@ -18,7 +18,7 @@ from safe_acrobot.agents.networks.mlp import Mlp
     st.sampled_from([torch.nn.Tanh, torch.nn.ReLU]),
     st.booleans(),
 )
-def test_the_fast_network_is_its_plain_twin(layers, rows, activation, one_hot):
+def test_the_fast_network_is_the_same_as_torchs(layers, rows, activation, one_hot):
     rng = np.random.default_rng(rows)
     space = spaces.Discrete(7) if one_hot else spaces.Box(-9, 9, (5,))
     policy = policies.MlpPolicy(
@@ -28,15 +28,17 @@ def test_the_fast_network_is_its_plain_twin(layers, rows, activation, one_hot):
     parameters = policies.shared_array(policies.parameters_of(modules))
     parameters[:], direction = rng.normal(0, 0.4, (2, len(parameters))).astype(np.float32)
     observations = rng.integers(7, size=rows) if one_hot else rng.normal(0, 3, (rows, 5)).astype(np.float32)
-    slope = rng.normal(size=(rows, 3)).astype(np.float32)
+    output_gradient = rng.normal(size=(rows, 3)).astype(np.float32)
     results = []
     for network in (
         policies.as_mlp(policy, modules, parameters),
         policies.TorchNetwork(policy, modules, parameters),
     ):
-        outputs, tape = network.forward(network.prepare(observations))
-        untaped = network.forward(network.prepare(observations), False)[0]
-        results.append([outputs, untaped, network.backward(tape, slope), network.tangent(tape, direction)])
+        outputs, graph = network.forward(network.prepare(observations))
+        without_graph = network.forward(network.prepare(observations), False)[0]
+        results.append(
+            [outputs, without_graph, network.backward(graph, output_gradient), network.jvp(graph, direction)]
+        )
     for fast, plain in zip(*results, strict=True):
         np.testing.assert_allclose(fast, plain, atol=1e-4 * np.abs(plain).max())
 
@@ -73,13 +75,13 @@ def test_the_fisher_product_is_the_curvature_of_the_kl(actions):
     inputs = rng.normal(size=(50, 3)).astype(np.float32)
     curvature = direction @ region.fisher_product(inputs, 50, 0.0)(direction)
     start = region.parameters.copy()
-    frozen = []
+    distributions = []
     for move in 0, 0.03, -0.03:
         region.parameters[:] = start + move * direction
-        frozen.append(region.distribution.from_outputs(region.actor.forward(inputs)[0]))
-    assert sum(region.distribution.kl(frozen[0], moved) for moved in frozen[1:]) / 0.03**2 == pytest.approx(
-        curvature, rel=0.02
-    )
+        distributions.append(region.distribution.from_outputs(region.actor.forward(inputs)[0]))
+    assert sum(
+        region.distribution.kl(distributions[0], moved) for moved in distributions[1:]
+    ) / 0.03**2 == pytest.approx(curvature, rel=0.02)
 
 
 def test_advantages_are_the_discounted_sum_of_errors_up_to_the_episodes_end():

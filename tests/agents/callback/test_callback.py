@@ -28,15 +28,15 @@ def steady(**arguments):
 
 
 class Watch(BaseCallback):
-    def __init__(self, duals):
+    def __init__(self, lagrangian):
         super().__init__()
-        self.duals = duals
+        self.lagrangian = lagrangian
         self.rows = []
 
     def _on_step(self):
         normalizer = self.model.get_vec_normalize_env()
         rewards = normalizer.get_original_reward() if normalizer else self.locals["rewards"]
-        self.rows.append((rewards[0], 1 - self.duals.multipliers[0]))
+        self.rows.append((rewards[0], 1 - self.lagrangian.multipliers[0]))
         return True
 
 
@@ -215,7 +215,7 @@ def test_two_callbacks_are_refused():
         PPO("MlpPolicy", Budget()).learn(50, [ARCPOCallback(), ARCPOCallback()])
 
 
-def test_the_duals_wait_for_an_episode_and_warn_once(monkeypatch):
+def test_the_multipliers_wait_for_an_episode_and_warn_once(monkeypatch):
     monkeypatch.setattr("safe_acrobot.agents.controller.controller.STEPS_BEFORE_WARNING", 50)
     callback = ARCPOCallback()
     with pytest.warns(UserWarning, match="no episode has ended") as caught:

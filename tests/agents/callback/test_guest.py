@@ -77,7 +77,7 @@ def test_a_run_with_no_end_still_has_rounds():
     assert callback.multipliers[0] > 0
 
 
-def test_a_new_callback_in_each_call_of_learn_carries_the_duals_on():
+def test_a_new_callback_in_each_call_of_learn_continues_from_the_multipliers():
     def multiplier(next_callback):
         model = ppo(Scripted())
         for _ in range(4):

@@ -35,14 +35,14 @@ def throttle():
 class Watch(BaseCallback):
     """Notes the multipliers at each step, and at `killed_at` ends the run with no chance to clean up."""
 
-    def __init__(self, duals, killed_at=None):
+    def __init__(self, lagrangian, killed_at=None):
         super().__init__()
-        self.duals = duals
+        self.lagrangian = lagrangian
         self.killed_at = killed_at
         self.multipliers = {}
 
     def _on_step(self):
-        self.multipliers[self.num_timesteps] = self.duals.multipliers[0]
+        self.multipliers[self.num_timesteps] = self.lagrangian.multipliers[0]
         if self.num_timesteps == self.killed_at:
             raise KeyboardInterrupt
         return True
@@ -59,17 +59,17 @@ def test_a_killed_run_resumes_from_its_checkpoint_with_its_multipliers_and_ends_
     algorithm, settings
 ):
     model = algorithm("MlpPolicy", throttle(), seed=0, policy_kwargs={"net_arch": [8]}, **settings)
-    duals = ARCPOCallback([3])
-    before = Watch(duals, killed_at=4000)
+    lagrangian = ARCPOCallback([3])
+    before = Watch(lagrangian, killed_at=4000)
     with pytest.raises(KeyboardInterrupt):
-        model.learn(8000, [duals, CheckpointCallback(200, "saved"), before])
+        model.learn(8000, [lagrangian, CheckpointCallback(200, "saved"), before])
 
     model = algorithm.load("saved/rl_model_3200_steps", throttle())
-    duals = ARCPOCallback([3])
-    after = Watch(duals)
-    model.learn(4800, [duals, after], reset_num_timesteps=False)
+    lagrangian = ARCPOCallback([3])
+    after = Watch(lagrangian)
+    model.learn(4800, [lagrangian, after], reset_num_timesteps=False)
     assert after.multipliers[3208] == before.multipliers[3200] > 0
-    report = certify(duals.output_policy, throttle(), 300, seed=0)[1]
+    report = certify(lagrangian.output_policy, throttle(), 300, seed=0)[1]
     assert report.feasible
     assert report.mean_return > 2.4
 

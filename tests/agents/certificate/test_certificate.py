@@ -95,7 +95,7 @@ def test_the_certificate_keeps_the_return_of_known_members():
     assert np.mean(kept) >= 0.95 and sum(passed) >= 9
 
 
-def test_a_member_does_not_answer_for_anothers_worst_episode():
+def test_a_member_is_not_held_to_anothers_worst_episode():
     costs = np.array([5000, 20])
     env = Arms(lambda rng, arm: (costs[arm], rng.poisson(costs[arm])), 2)
     policy = arms([0.5, 0.5], worst=[{SAMPLING: 5300}, {SAMPLING: 35}])
@@ -124,7 +124,7 @@ def test_every_derived_policy_inherits_the_crashes_of_training(single, determini
         )
 
 
-def test_a_blend_inherits_the_worst_episodes_of_all_its_members():
+def test_an_average_of_parameters_inherits_the_worst_episodes_of_all_its_members():
     members = arms([0.5, 0.5], worst=[{SAMPLING: 7}, {SAMPLING: 9}]).members
     assert average_parameters(members, np.array([0.9, 0.1])).worst == {SAMPLING: 9}
 
@@ -146,7 +146,7 @@ def test_a_slow_simulator_plays_at_most_three_times_the_episodes(episodes):
     assert episodes <= env.played <= 3 * episodes
 
 
-def test_the_certificate_and_its_terms_travel_with_the_policy():
+def test_the_certificate_and_its_limits_travel_with_the_policy():
     def make():
         return Arms(lambda rng, arm: (arm, arm), 2)
 
@@ -169,7 +169,7 @@ def test_the_gradient_of_the_predicted_violation_agrees_with_finite_differences(
     assert estimates.violation_gradient(weights, 1.5, with_bounds=True) == pytest.approx(found.T, abs=1e-5)
 
 
-def test_members_that_sit_at_the_limit_and_seldom_slip_are_given_a_safer_one():
+def test_members_that_sit_at_the_limit_and_seldom_pass_it_are_given_a_safer_one():
     def draw(rng, arm):
         peak = np.where(arm == 0, rng.integers(1, 7, len(arm)), 6 + (rng.random(len(arm)) < 0.004 * arm / 8))
         return np.where(arm == 0, 4, 10 + arm / 1000), peak

@@ -118,7 +118,7 @@ def gsde_ppo():
     return model, make
 
 
-@pytest.mark.parametrize("player", ["DQN", "a wrapper of DQN", "gSDE", "gSDE's output policy"])
+@pytest.mark.parametrize("adapter", ["DQN", "a wrapper of DQN", "gSDE", "gSDE's output policy"])
 def test_exploration_is_drawn_for_each_env_so_a_policy_just_over_its_limit_seldom_passes(adapter):
     """Each policy has a cost of 1 in a tenth of its episodes."""
     model, make = exploring_dqn() if "DQN" in adapter else gsde_ppo()

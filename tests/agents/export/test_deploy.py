@@ -242,7 +242,7 @@ def test_a_model_of_another_shape_is_left_as_it_was():
         ([1, 0], {}, []),
     ],
 )
-def test_play_that_nothing_tested_is_warned_of_once(weights, arguments, says):
+def test_a_use_that_nothing_tested_is_warned_of_once(weights, arguments, says):
     policy = arms(weights)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -278,13 +278,17 @@ def test_the_distilled_policy_has_the_mixtures_exact_value_and_costs():
         )
         return dynamics.occupancy(np.array([(drawn == action).mean(1) for action in range(5)]))
 
-    visits = StateBuffer(policy, rng)
+    buffer = StateBuffer(policy.batched, rng)
     occupancies = list(map(occupancy, members))
-    for index, own in enumerate(occupancies):
-        visits.on_step(
-            rng.choice(20, 20_000, p=own.sum(0) / own.sum()), np.full(20_000, index), np.ones(20_000, bool)
+    for index, visits in enumerate(occupancies):
+        buffer.on_step(
+            rng.choice(20, 20_000, p=visits.sum(0) / visits.sum()),
+            np.full(20_000, index),
+            np.ones(20_000, bool),
         )
-    student = distill(policy, members, average_parameters(members, weights), visits, weights)
-    found, wanted = (np.hstack(dynamics.totals(own)) for own in (occupancy(student), np.mean(occupancies, 0)))
+    student = distill(policy.spec, members, average_parameters(members, weights), buffer, weights)
+    found, wanted = (
+        np.hstack(dynamics.totals(visits)) for visits in (occupancy(student), np.mean(occupancies, 0))
+    )
     assert found == pytest.approx(wanted, rel=0.02)
     assert dynamics.totals(occupancies[0])[1] != pytest.approx(wanted[1:], rel=0.05)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from coverage_of_bounds import KINDS, LAWS, pass_rate
+from guarantees.bounds import KINDS, LAWS, pass_rate
 from toys import Always, Scripted
 
 from safe_acrobot.agents import Limit, LimitWarning, evaluate
@@ -139,9 +139,9 @@ def test_a_risk_is_reported_in_the_users_words_with_clopper_and_pearsons_bound()
     assert report.limits["heat"].bound == pytest.approx(0.0301, abs=1e-4) and report.limits["heat"].met
 
 
-def test_a_floor_has_a_lower_bound():
-    own = report_of(np.tile([0.4, 0.6], 50), Limit(at_least=0.3, of="last")).limits["heat"]
-    assert own.estimate == pytest.approx(0.5) and 0.47 < own.bound < 0.49 and own.met
+def test_a_lower_limit_has_a_lower_bound():
+    result = report_of(np.tile([0.4, 0.6], 50), Limit(at_least=0.3, of="last")).limits["heat"]
+    assert result.estimate == pytest.approx(0.5) and 0.47 < result.bound < 0.49 and result.met
 
 
 def test_a_risk_too_small_to_show_is_said_before_any_step():

@@ -18,7 +18,8 @@ class Mixture:
     """
 
     def __init__(self, value: float, excess: np.ndarray) -> None:
-        count = self._count = len(excess)
+        count = len(excess)
+        self._count = count
         self._table = np.vstack([np.column_stack([np.ones(count), np.eye(count)]), np.zeros(count + 1)])
         self._values = np.zeros(count + 1)
         self._totals = np.append(np.zeros(count), 1.0)

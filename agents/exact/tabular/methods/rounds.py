@@ -24,9 +24,8 @@ def theorem_dual(dynamics: Dynamics, epsilon: float, temperature: float) -> Fixe
             'schedule="theorem" needs a policy that is strictly within every limit, and there is none'
         )
     bound = dynamics.reward_range * horizon / margin  # B
-    regularization = epsilon / (
-        2 * count * bound * max(1, bound)
-    )  # μ: its violation μλ and bias μλ² are under ε/2
+    # μ: its violation μλ and bias μλ² are under ε/2.
+    regularization = epsilon / (2 * count * bound * max(1, bound))
     smoothness = (
         2 * np.square(dynamics.costs).max((1, 2)).sum() * (horizon + 1) * horizon**2 / temperature
         + regularization
@@ -47,9 +46,8 @@ class Rounds:
         self.units = dynamics.reward_range / dynamics.cost_ranges
         ranges = dynamics.cost_ranges * self.horizon
         # At this τ the entropy of a whole run is worth at most ε / 4.
-        self.temperature = self.lowest_temperature = proof.epsilon / (
-            4 * self.horizon * np.log(max(2, dynamics.shape[0]))
-        )
+        self.lowest_temperature = proof.epsilon / (4 * self.horizon * np.log(max(2, dynamics.shape[0])))
+        self.temperature = self.lowest_temperature
         self.halves_step = kind == "pdo" and step_size is None
         self.dual: AcceleratedDual
         if kind == "adaptive":
@@ -76,9 +74,8 @@ class Rounds:
             multipliers = dual.multipliers
             accuracy = max(error, finest) / span / 100
             rewards = dynamics.rewards - dynamics.penalty(multipliers)
-            policy, q = self.inner.solve(
-                rewards, self.temperature, 10 * accuracy * self.temperature
-            )  # step 5
+            # Step 5.
+            policy, q = self.inner.solve(rewards, self.temperature, 10 * accuracy * self.temperature)
             occupancy = dynamics.occupancy(policy, occupancy, accuracy * self.horizon)
             excess = dynamics.totals(occupancy)[1] - dynamics.limits
             output += dual.update(excess) * (occupancy - output)  # steps 6 to 10

@@ -23,7 +23,7 @@ def test_the_warning_names_only_the_limits_that_were_missed():
 
 
 @pytest.mark.parametrize(
-    ("limit", "charged"),
+    ("limit", "shaped"),
     [
         (Limit(at_least=9), [[-1], [-4], [-2], [-5]]),
         (Limit(3, of="mean"), [[-2], [1], [-1], [2]]),
@@ -32,7 +32,7 @@ def test_the_warning_names_only_the_limits_that_were_missed():
         (Limit(6, risk=0.1), [[1, 0], [4, 0], [2, 1], [5, 0]]),
     ],
 )
-def test_each_kind_is_charged_at_the_steps_that_move_it(limit, shaped):
+def test_each_kind_costs_at_the_steps_that_move_it(limit, shaped):
     signals = np.array([[[7.0, cost]] for cost in (1, 4, 2, 5)])
-    found = CostShaper(Limits([limit]), 1.0).of(signals, np.zeros((4, 1), bool))
+    found = CostShaper(Limits([limit]), 1.0).shape(signals, np.zeros((4, 1), bool))
     assert found[:, 0, 1:].tolist() == shaped and (found[..., 0] == 7).all()
