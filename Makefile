@@ -6,10 +6,11 @@ SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -na
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
+BENCHMARK := PYTHONPATH=benchmarks $(BIN)/python -P -m
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite suite-released conformance exact returns velocity paper figures docs
+.PHONY: train test oldest lint bench peer suite suite-released conformance exact returns velocity navigation benchmark paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -17,7 +18,7 @@ train: $(VENV)/.extra-render
 test: lint
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
-# mypy runs from elsewhere: here the folder safe_acrobot/ would hide the other three floors.
+# mypy runs from elsewhere: here the folder safe_acrobot/ would hide the other three source folders.
 lint: $(VENV)/.extra-render $(VENV)/.extra-mujoco $(VENV)/.extra-onnx $(VENV)/.extra-contrib $(VENV)/.extra-dask $(VENV)/.extra-docs $(VENV)/.extra-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,7 +33,7 @@ oldest:
 	$(VENV)-oldest/bin/pytest -q -n 2 $(ARGS)
 
 bench: $(VENV)/.extra-bench $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
-	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BENCHMARK) speed.ratios $(ARGS)
 
 # Safety-Gymnasium, which `make bench` compares the navigation tasks with. It needs Python 3.10.
 peer:
@@ -40,48 +41,58 @@ peer:
 	.venv-peer/bin/python -m pip install --quiet safety-gymnasium==1.0.0
 
 suite: $(LINKED)
-	cd benchmarks && $(abspath $(BIN))/python -m suite $(ARGS)
+	$(BENCHMARK) suite $(ARGS)
 
 # The suite's baseline: the defaults of commit e48ce7f. Name its variants in ARGS.
 suite-released: $(LINKED)
 	$(PIP) --no-deps --upgrade --target build/e48ce7f "git+file://$(CURDIR)@e48ce7f"
-	cd benchmarks && PYTHONPATH="$(CURDIR)/build/e48ce7f" $(abspath $(BIN))/python -m suite $(or $(ARGS),e48ce7f)
+	PYTHONPATH=build/e48ce7f:benchmarks $(BIN)/python -P -m suite $(or $(ARGS),e48ce7f)
 
 conformance: $(VENV)/.extra-onnx $(VENV)/.extra-contrib
-	cd benchmarks && $(abspath $(BIN))/python -m conformance $(ARGS)
+	$(BENCHMARK) conformance $(ARGS)
+
+# One module of benchmarks/, such as NAME=guarantees.bounds.
+benchmark: $(VENV)/.extra-onnx $(VENV)/.extra-dev
+	$(BENCHMARK) $(NAME) $(ARGS)
 
 exact: $(LINKED)
-	$(BIN)/python benchmarks/exact_speed.py
-	$(BIN)/python benchmarks/convex.py
-	$(BIN)/python benchmarks/exact_rates.py
+	$(BENCHMARK) exact.tabular_speed
+	$(BENCHMARK) exact.convex
+	$(BENCHMARK) exact.rates
 
-returns: $(VENV)/.extra-onnx
-	$(call sweeps,quick best quick-risk,benchmarks/$$name.toml)
-	$(BIN)/python benchmarks/presets.py runs/quick runs/best
-	$(BIN)/python benchmarks/risks.py runs/quick-risk
-	$(BIN)/python benchmarks/deploy.py runs/quick
-	$(BIN)/python benchmarks/stock_ppo.py
-	$(BIN)/python benchmarks/off_policy.py
-	$(BIN)/python benchmarks/coverage_of_bounds.py
-	$(BIN)/python benchmarks/coverage_of_certify.py
+returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev
+	$(call sweeps,quick best quick-risk,benchmarks/returns/$$name.toml)
+	$(BENCHMARK) returns.presets runs/quick runs/best
+	$(BENCHMARK) returns.risks runs/quick-risk
+	$(BENCHMARK) returns.deploy runs/quick
+	$(BENCHMARK) returns.examples
+	$(BENCHMARK) returns.stock_ppo
+	$(BENCHMARK) returns.off_policy
+	$(BENCHMARK) guarantees.bounds
+	$(BENCHMARK) guarantees.certify
 
 velocity: $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
-	$(call sweeps,velocity velocity-ppo hopper-risk,benchmarks/$$name.toml)
-	$(BIN)/python benchmarks/velocity.py runs/velocity runs/velocity-ppo
-	$(BIN)/python benchmarks/risks.py runs/hopper-risk
-	$(BIN)/python benchmarks/deploy.py runs/velocity
+	$(call sweeps,velocity hopper ppo hopper-risk,benchmarks/robots/$$name.toml)
+	$(BENCHMARK) robots.results runs/velocity runs/hopper runs/ppo
+	$(BENCHMARK) returns.risks runs/hopper-risk
+	$(BENCHMARK) returns.deploy runs/velocity
+
+navigation: $(VENV)/.extra-mujoco
+	$(call sweeps,navigation,benchmarks/robots/$$name.toml)
+	$(BENCHMARK) robots.results runs/navigation
 
 paper: $(LINKED)
 	$(call sweeps,$(PAPER),$$name)
-	$(BIN)/python benchmarks/paper_collect.py $(addprefix runs/,$(PAPER))
+	$(BENCHMARK) paper.collect $(addprefix runs/,$(PAPER))
 	$(MAKE) figures
 
 figures: $(VENV)/.extra-mujoco
-	$(BIN)/python benchmarks/paper.py
-	$(BIN)/python benchmarks/exact_rates.py --redraw
-	$(BIN)/python benchmarks/velocity.py
-	$(BIN)/python benchmarks/navigation_picture.py
-	$(BIN)/python benchmarks/manual.py
+	$(BENCHMARK) paper.figures
+	$(BENCHMARK) exact.rates --redraw
+	$(BENCHMARK) robots.results
+	$(BENCHMARK) robots.navigation_picture
+	$(BENCHMARK) suite.figure
+	$(BENCHMARK) manual
 
 docs: $(VENV)/.extra-docs
 	$(BIN)/mkdocs build --strict

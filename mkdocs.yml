@@ -1,20 +1,45 @@
 site_name: safe-acrobot
 theme: readthedocs
 nav:
-  - Quick start: index.md
-  - Add limits to your SB3 project: guide.md
-  - For SB3 users: sb3.md
-  - Deploy: deploy.md
-  - Results: results.md
-  - Runs and settings: runs.md
-  - The Acrobots: environments.md
-  - The velocity tasks: velocity.md
-  - The navigation tasks: navigation.md
-  - The algorithm: algorithm.md
-  - The exact solvers: exact.md
-  - Experiments: experiments.md
-  - The paper's experiment: paper.md
-  - API reference: api.md
-  - Architecture: architecture.md
+  - Using it:
+      - Quick start: index.md
+      - Tutorial: tutorial.md
+      - Add limits to your SB3 project: guide.md
+      - For SB3 users: sb3.md
+      - What "met" guarantees: guarantees.md
+      - Deploy: deploy.md
+      - When to use OmniSafe: comparison.md
+  - Reference:
+      - Glossary: glossary.md
+      - API reference: api.md
+      - Runs and settings: runs.md
+      - Experiments: experiments.md
+      - The Acrobots: environments.md
+      - The velocity tasks: velocity.md
+      - The navigation tasks: navigation.md
+      - The exact solvers: exact.md
+  - Measurements:
+      - Results: results.md
+      - Speed: speed.md
+      - The paper's experiment: paper.md
+  - How it works:
+      - The algorithm: algorithm.md
+      - Architecture: architecture.md
 validation:
   anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [docs]  # not the root, whose folder safe_acrobot/ would hide the rest of the installed package
+          options:
+            docstring_style: sphinx
+            docstring_options:
+              warnings: false  # tests/test_public_api.py checks the parameters
+            filters: ["!^_", "!^(of|restored|state_dict|load_state_dict)$"]
+            heading_level: 3
+            merge_init_into_class: true
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

@@ -1,7 +1,8 @@
-"""Rewrites each table in the manual from the per-seed data, so that no figure is typed by hand."""
+"""Rewrites each table, example and printed output in the docs from its source, so that none is typed by hand."""
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import tables
 from exact import convex, rates, tabular_speed
@@ -12,19 +13,126 @@ from suite import summary as suite
 
 from safe_acrobot.scripts.comparison import as_text
 
+# For the tables that are shown row by row: the columns to show, and their headings.
+HEADINGS = {
+    "conformance": {"outcome": "outcome", "set-ups": "set-ups", "reason": "reason"},
+    "deploy": {
+        "env": "env",
+        "seed": "seed",
+        "mixture": "return of the mixture",
+        "greedy_network": "return of one network",
+        "certified": "certified",
+        "errors_apart": "difference in onnxruntime",
+    },
+    "examples": {
+        "example": "example",
+        "seed": "seed",
+        "return": "return",
+        "cost": "first cost",
+        "certified": "certified",
+        "seconds": "seconds",
+    },
+    "exact-growth": {
+        "states": "states",
+        "transitions": "transitions",
+        "seconds": "seconds",
+        "peak_mb": "peak memory (MB)",
+        "iterations": "iterations",
+        "gap": "proven gap",
+    },
+    "memory": {"steps": "steps", "peak_mb": "peak memory (MB)"},
+    "off-policy": {
+        "algorithm": "algorithm",
+        "task": "task",
+        "limited": "trained with the limit",
+        "seed": "seed",
+        "return": "return",
+        "cost": "cost",
+        "certified": "certified",
+    },
+    "risks": {
+        "env": "env",
+        "seed": "seed",
+        "return": "return",
+        "largest_share": "fraction of episodes over a limit",
+        "largest_bound": "its upper bound",
+        "certified": "certified",
+    },
+    "speed": {
+        "case": "ours / the peer",
+        "speed_ratio": "ratio of speeds",
+        "ours_per_second": "our rate per second",
+    },
+    "stock-ppo": {
+        "seed": "seed",
+        "return": "return",
+        "first_link": "first cost",
+        "second_link": "second cost",
+        "feasible": "limits met",
+        "return_after_certify": "return after `certify`",
+        "certified": "certified",
+    },
+}
 
-def columns(name: str, *kept: str) -> str:
-    return as_text([{key: row[key] for key in kept} for row in tables.read(name)], 3)
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return value
+
+
+def stored_table(name: str) -> str:
+    rows = tables.read(name)
+    headings = HEADINGS.get(name, {column: column for column in rows[0]})
+    return as_text([{heading: _cell(row[column]) for column, heading in headings.items()} for row in rows], 3)
+
+
+def sweep_speed() -> str:
+    seconds: dict[float, list[float]] = {}
+    for row in tables.read("sweep-speed"):
+        seconds.setdefault(row["workers"], []).append(row["seconds"])
+    means = {workers: sum(times) / len(times) for workers, times in sorted(seconds.items())}
+    return as_text(
+        [{"workers": n, "seconds": mean, "speed-up": means[1] / mean} for n, mean in means.items()], 3
+    )
+
+
+def headline() -> str:
+    """The README's table."""
+    quick = [
+        row | {"certified": row["feasible"]} for row in tables.read("presets") if row["preset"] == "quick"
+    ]
+    groups = {
+        "The example above": [row for row in tables.read("examples") if row["example"] == "add_a_limit"],
+        "`make train`: the Acrobot, 20M steps": quick,
+    }
+    for task in "Hopper", "HalfCheetah", "Swimmer", "PointGoal1":
+        groups[f"`ARCPO` on {task}, 3M steps"] = robots.rows_of("robots", task)
+    return as_text(
+        [
+            {
+                "what was run": title,
+                "seeds": len(runs),
+                "certified": sum(run["certified"] for run in runs),
+                "lowest return": min(run["return"] for run in runs),
+                "highest return": max(run["return"] for run in runs),
+            }
+            for title, runs in groups.items()
+        ],
+        3,
+    )
 
 
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
-    "velocity": robots.summary,
+    "headline": headline,
+    "velocity": lambda: robots.summary("velocity"),
+    "navigation": lambda: robots.summary("navigation"),
+    "sweep-speed": sweep_speed,
     "exact-speed": tabular_speed.summary,
     "convex": convex.summary,
     "presets": presets.summary,
-    "speed": lambda: columns("speed", "case", "speed_ratio", "ours_per_second", "processor"),
     "exact-slopes": rates.slopes,
     "paper-methods": lambda: as_text(paper.methods("figure")),
     "paper-differences": lambda: as_text(
@@ -46,15 +154,26 @@ DERIVED: dict[str, Callable[[], str]] = {
 }
 
 
-def filled(text: str) -> str:
-    def table(match: re.Match[str]) -> str:
-        name = match[1]
-        body = DERIVED[name]() if name in DERIVED else as_text(tables.read(name))
-        return f"<!-- table {name} -->\n\n{body}\n\n<!-- end -->"
+def _block(kind: str, name: str) -> str:
+    if kind == "example":
+        source = (tables.DOCS.parent / "examples" / f"{name}.py").read_text("utf-8")
+        without_docstring = source.split("\n\n", 1)[1]
+        return f"```python\n{without_docstring}```"
+    if kind == "output":
+        return f"```text\n{(tables.DOCS / 'data' / f'{name}.txt').read_text('utf-8')}```"
+    return DERIVED[name]() if name in DERIVED else stored_table(name)
 
-    return re.sub(r"<!-- table (\S+) -->.*?<!-- end -->", table, text, flags=re.DOTALL)
+
+def filled(text: str) -> str:
+    """A page with each block between `<!-- KIND NAME -->` and `<!-- end -->` made again."""
+    return re.sub(
+        r"<!-- (table|example|output) (\S+) -->.*?<!-- end -->",
+        lambda match: f"<!-- {match[1]} {match[2]} -->\n\n{_block(match[1], match[2])}\n\n<!-- end -->",
+        text,
+        flags=re.DOTALL,
+    )
 
 
 if __name__ == "__main__":
-    for page in tables.DOCS.glob("*.md"):
+    for page in tables.DOCS.parent / "README.md", *tables.DOCS.glob("*.md"):
         page.write_text(filled(page.read_text("utf-8")), "utf-8")

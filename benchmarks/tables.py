@@ -1,4 +1,4 @@
-"""The per-seed tables behind the manual's figures."""
+"""The per-seed tables behind the figures in the docs."""
 
 import csv
 import fcntl
@@ -14,7 +14,7 @@ def _value(text: str) -> Any:
     try:
         return {"True": True, "False": False}[text] if text in ("True", "False") else float(text or "nan")
     except ValueError:
-        return text
+        return text.removeprefix("'")  # which `as_csv` puts before text that starts with a minus
 
 
 def read(name: str) -> list[dict[str, Any]]:
@@ -35,3 +35,9 @@ def record(name: str, row: dict[str, Any], keys: tuple[str, ...]) -> None:
         rows = [old for old in read(name) if any(old[key] != row[key] for key in keys)]
         write(name, sorted([*rows, row], key=lambda each: [each[key] for key in keys]))
     print(row, flush=True)
+
+
+def each_seed(runs: list[dict[str, Any]]) -> str:
+    """Each run's return, with a star if it was not certified."""
+    digits = 0 if max(abs(run["return"]) for run in runs) >= 100 else 1
+    return ", ".join(f"{run['return']:.{digits}f}{'' if run['certified'] else '*'}" for run in runs)

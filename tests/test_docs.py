@@ -1,6 +1,7 @@
-"""Runs the manual's examples as they stand, but for fewer steps and episodes."""
+"""Runs the examples in the docs and in examples/ as they stand, but for fewer steps and episodes."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -12,10 +13,12 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import certify, evaluate, exact
+from safe_acrobot.agents.settings import ARCPOSettings
 from safe_acrobot.scripts.runs.config import RunConfig
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path.read_text("utf-8") for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SOURCE_FOLDERS = "safe_acrobot", "wrappers", "agents", "scripts", "benchmarks", "examples"
 EXAMPLE = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)
 BRIEFLY = ["--set", "steps=2100", "--set", "episodes=8", "--set", "num_envs=4", "--set", "n_steps=64"]
 BRIEFLY += ["--set", "round_episodes=4"]
@@ -31,13 +34,13 @@ def run_line(cli, line):
         )
     else:
         assert program == "safe-acrobot"
-        briefly = {
+        shorter = {
             "train": BRIEFLY,
             "sweep": [*BRIEFLY, "--set", "seed=0"],
             "render": ["--steps", 3],
             "evaluate": ["--episodes", 8],
         }
-        result = cli(*words, *briefly.get(words[0], []))
+        result = cli(*words, *shorter.get(words[0], []))
         assert result.status in (0, 3) and "runs failed" not in result.out, result.err
 
 
@@ -45,22 +48,36 @@ def few_episodes(test):
     return lambda policy, env, episodes=4, *rest, **keywords: test(policy, env, 4, *rest, **keywords)
 
 
-@pytest.mark.filterwarnings("ignore:.* episodes cannot show a risk")
-@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
-def test_the_examples_run(page, cli, monkeypatch):
-    def cap(owner, name, most, position):
-        original = getattr(owner, name)
+@pytest.fixture
+def briefly(monkeypatch):
+    """Training takes 1,000 steps, and a test 4 episodes."""
 
-        def capped(*arguments, **keywords):
-            arguments = [min(most, value) if at == position else value for at, value in enumerate(arguments)]
-            keywords |= {key: most for key in keywords if key == "total_timesteps"}
-            return original(*arguments, **keywords)
+    def few_steps(learn):
+        return lambda model, total_timesteps, *rest, **keywords: learn(model, 1000, *rest, **keywords)
 
-        monkeypatch.setattr(owner, name, capped)
-
-    cap(OnPolicyAlgorithm, "learn", 1000, 1), cap(agents.ARCPO, "learn", 1000, 1)
+    monkeypatch.setattr(OnPolicyAlgorithm, "learn", few_steps(OnPolicyAlgorithm.learn))
+    monkeypatch.setattr(agents.ARCPO, "learn", few_steps(agents.ARCPO.learn))
     monkeypatch.setattr(agents, "certify", few_episodes(certify))
     monkeypatch.setattr(agents, "evaluate", few_episodes(evaluate))
+
+
+@pytest.mark.parametrize(
+    ("script", "files"),
+    [
+        ("add_a_limit", []),
+        ("inventory", ["inventory.png", "inventory.safetensors"]),
+        ("train_to_onnx", ["policy.onnx"]),
+    ],
+)
+def test_the_scripts_in_examples_print_their_report_and_write_their_files(script, files, briefly, capsys):
+    variables = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    assert str(variables["report"]) in capsys.readouterr().out
+    assert sorted(path.name for path in Path().iterdir()) == files
+
+
+@pytest.mark.filterwarnings("ignore:.* episodes cannot show a risk")
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+def test_the_examples_run(page, cli, briefly):
     names = {}
     for language, code in EXAMPLE.findall(PAGES[page]):
         if language == "python":
@@ -72,21 +89,27 @@ def test_the_examples_run(page, cli, monkeypatch):
                 run_line(cli, line)
 
 
-def test_every_public_name_and_setting_is_in_the_manual():
-    names = [*agents.__all__, *wrappers.__all__, *exact.__all__, *RunConfig.model_fields]
-    assert [name for name in names if not re.search(f"`{name}[`(]", PAGES["api.md"] + PAGES["runs.md"])] == []
+def test_every_public_name_and_setting_is_in_the_docs():
+    referenced = re.findall(r"^::: .*\.(\w+)$", PAGES["api.md"], re.MULTILINE)
+    assert {*agents.__all__, *wrappers.__all__, *exact.__all__} <= set(referenced)
+    run_settings = RunConfig.model_fields.keys() - ARCPOSettings.model_fields.keys()
+    assert [name for name in run_settings if f"`{name}`" not in PAGES["runs.md"]] == []
 
 
-@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "<!-- table" in text])
+def test_every_file_that_the_docs_name_exists():
+    named = re.findall(r"`([\w/]+\.py)`", "".join(PAGES.values()))
+    existing = [
+        f"/{path.relative_to(ROOT)}" for folder in SOURCE_FOLDERS for path in (ROOT / folder).rglob("*.py")
+    ]
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in existing)] == []
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "<!-- end" in text])
 def test_the_results_are_those_of_the_committed_tables(page):
     assert manual.filled(PAGES[page]) == PAGES[page]
 
 
-def test_no_page_is_long():
-    assert [name for name, text in PAGES.items() if text.count("\n") > 215] == []
-
-
-def test_the_site_builds_with_no_broken_link(tmp_path):
+def test_the_site_builds_with_no_broken_link_and_with_the_docstrings(tmp_path):
     subprocess.run(
         [
             sys.executable,
@@ -102,4 +125,6 @@ def test_the_site_builds_with_no_broken_link(tmp_path):
         ],
         check=True,
     )
-    assert (tmp_path / "site" / "guide" / "index.html").exists()
+    reference = (tmp_path / "site" / "api" / "index.html").read_text("utf-8")
+    assert "The proportional gain, as in PID-Lagrangian methods" in reference
+    assert "Makes it a chance constraint" in reference

@@ -7,9 +7,8 @@ import numpy as np
 import onnxruntime
 from stable_baselines3.common.vec_env import VecEnv
 
-Act = Callable[
-    [Any, Any, np.ndarray], tuple[np.ndarray, Any]
-]  # (observation, state, masks) to (action, state)
+# (observation, state, masks) to (action, state).
+Act = Callable[[Any, Any, np.ndarray], tuple[np.ndarray, Any]]
 
 
 def play(act: Act, env: VecEnv, episodes: int) -> list[np.ndarray]:

@@ -94,13 +94,13 @@ def summary() -> str:
     lines = []
     rows = tables.read("exact-speed")
     for family in *FAMILIES, "all":
-        own = [row for row in rows if family in (row["problem"], "all")]
-        ratios = [row["ratio"] for row in own if row["seconds"] > NOTICED]
-        line = {"problem": family, "cases": len(own), "over 50 ms": len(ratios)}
+        group = [row for row in rows if family in (row["problem"], "all")]
+        ratios = [row["ratio"] for row in group if row["seconds"] > NOTICED]
+        line = {"problem": family, "cases": len(group), "over 50 ms": len(ratios)}
         line |= dict(
             zip(("worst", "median", "best"), np.nanpercentile(ratios, [0, 50, 100]).tolist(), strict=True)
         )
-        large = [row["ratio"] for row in own if (row["states"], row["gamma"]) == (SIZES[-1], 0.99)]
+        large = [row["ratio"] for row in group if (row["states"], row["gamma"]) == (SIZES[-1], 0.99)]
         lines.append(line | {"5,000 states, γ = 0.99": "" if family == "all" else float(np.median(large))})
     return as_text(lines, 3)
 

@@ -24,7 +24,7 @@ def _passing(confidence_bounds: ConfidenceBounds, numbers: np.ndarray) -> float:
     """`numbers` has a row of episodes for each test."""
     n = numbers.shape[1]
     scores = confidence_bounds.constraint_values(numbers[..., None])[..., 0]
-    bounds = [confidence_bounds.bound(0, own, np.full(n, 1 / n), n, own.max()) for own in scores]
+    bounds = [confidence_bounds.bound(0, sample, np.full(n, 1 / n), n, sample.max()) for sample in scores]
     return float(np.mean(bounds <= confidence_bounds.limits.constraint_limits[0]))
 
 

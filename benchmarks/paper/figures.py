@@ -40,7 +40,7 @@ def mean(rows: list[Row], key: str) -> float:
 
 
 def shown(key: str, *samples: list[Row], unit: float = 1, sign: str = "") -> str:
-    """The mean of one sample, or the first's less the second's."""
+    """The mean of one sample, or the first's minus the second's."""
     middle, low, high = interval(*([row[key] / unit for row in rows] for rows in samples))
     return f"{middle:{sign}.1f} ({low:.1f} to {high:.1f})"
 
@@ -58,24 +58,24 @@ def methods(sweep: str) -> list[Row]:
         {
             "task": TASKS[task],
             "method": method,
-            "certified": share([r["certified"] for r in own]),
-            **measured(own),
+            "certified": share([r["certified"] for r in group]),
+            **measured(group),
         }
-        for (task, method), own in grouped(rows_of(sweep), "task", "method").items()
+        for (task, method), group in grouped(rows_of(sweep), "task", "method").items()
     ]
 
 
 def differences(sweep: str, *pairs: tuple[str, str]) -> list[Row]:
     groups = grouped(rows_of(sweep), "task", "method")
     return [
-        {"task": name, "difference": f"{a} less {b}", **measured(groups[task, a], groups[task, b], sign="+")}
+        {"task": name, "difference": f"{a} minus {b}", **measured(groups[task, a], groups[task, b], sign="+")}
         for task, name in TASKS.items()
         for a, b in pairs
     ]
 
 
 def effects() -> list[Row]:
-    """For each seed, the four settings with an ingredient less the four without. The seeds are the sample."""
+    """For each seed, the four settings with an ingredient minus the four without. The seeds are the sample."""
 
     def effect(rows: list[Row], name: str) -> Row:
         on, off = ([row for row in rows if (name in row["method"]) == used] for used in (True, False))
@@ -84,7 +84,7 @@ def effects() -> list[Row]:
     factorial = [row for row in rows_of("ablation") if row["method"] not in BASELINES]
     return [
         {"task": TASKS[task], "adding": name}
-        | measured([effect(own, name) for own in grouped(rows, "seed").values()], sign="+")
+        | measured([effect(group, name) for group in grouped(rows, "seed").values()], sign="+")
         for (task,), rows in grouped(factorial, "task").items()
         for name in INGREDIENTS
     ]
@@ -93,9 +93,12 @@ def effects() -> list[Row]:
 def outputs() -> list[Row]:
     return [
         {"task": TASKS[task], "method": method}
-        | {f"{name}: return": shown(f"{name}_return", own) for name in ("last", "output")}
-        | {f"{name}: within": share([r[f"{name}_cost"] <= LIMIT for r in own]) for name in ("last", "output")}
-        for (task, method), own in grouped(rows_of(None), "task", "method").items()
+        | {f"{name}: return": shown(f"{name}_return", group) for name in ("last", "output")}
+        | {
+            f"{name}: within": share([r[f"{name}_cost"] <= LIMIT for r in group])
+            for name in ("last", "output")
+        }
+        for (task, method), group in grouped(rows_of(None), "task", "method").items()
         if method in WITH_OUTPUTS
     ]
 
@@ -103,9 +106,9 @@ def outputs() -> list[Row]:
 def searched(sweep: str) -> list[Row]:
     """Each setting's means, ranked as the sweep ranks them."""
     settings = [
-        {"setting": method, "feasible": all(row["certified"] for row in own)}
-        | {key: mean(own, key) for key in MEASURES}
-        for (method,), own in grouped(rows_of(sweep, "paper-search"), "method").items()
+        {"setting": method, "feasible": all(row["certified"] for row in group)}
+        | {key: mean(group, key) for key in MEASURES}
+        for (method,), group in grouped(rows_of(sweep, "paper-search"), "method").items()
     ]
     return sorted(settings, key=lambda row: (not row["feasible"], -row["return"]))
 
@@ -123,9 +126,9 @@ def draw_curves(sweep: str) -> None:
     limits = {name.replace("cost", "limit"): np.array([LIMIT]) for name in COSTS}
     groups = [
         plots.Curves(
-            method, [{key: np.array(r[key].split(), float) for key in CURVES} | limits for r in own], task
+            method, [{key: np.array(r[key].split(), float) for key in CURVES} | limits for r in group], task
         )
-        for (task, method), own in grouped(rows_of(sweep, "paper-curves"), "task", "method").items()
+        for (task, method), group in grouped(rows_of(sweep, "paper-curves"), "task", "method").items()
     ]
     plots.draw(groups, tables.DOCS / "images" / f"paper-{sweep}.png", dpi=90)
 
@@ -135,9 +138,9 @@ def draw_search() -> None:
     axes = figure.add_subplot(xlabel="steps to the limits", ylabel="return")
     for index, (sweep, name) in enumerate(SEARCHES.items()):
         look: dict[str, Any] = plots.style(index) | {"linestyle": "", "markersize": 4 + 2 * index}
-        for (feasible,), own in grouped(searched(sweep), "feasible").items():
+        for (feasible,), group in grouped(searched(sweep), "feasible").items():
             label = name if feasible else f"{name}, not certified on every seed"
-            points = ([row[key] for row in own] for key in ("steps_to_limits", "return"))
+            points = ([row[key] for row in group] for key in ("steps_to_limits", "return"))
             axes.plot(*points, label=label, fillstyle="full" if feasible else "none", **look)
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.spines[["top", "right"]].set_visible(False)

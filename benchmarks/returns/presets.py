@@ -1,4 +1,4 @@
-"""Copies the results of runs with a preset to the manual's table."""
+"""Copies the results of runs with a preset to the table in the docs."""
 
 import sys
 from pathlib import Path
@@ -12,8 +12,8 @@ def summary() -> str:
     lines = []
     rows = tables.read("presets")
     for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
-        own = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
-        returns = ", ".join(f"{row['return']:.0f}" + "*" * (not row["feasible"]) for row in own)
+        runs = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
+        returns = ", ".join(f"{row['return']:.0f}" + ("" if row["feasible"] else "*") for row in runs)
         lines.append({"preset": preset, "env": env, "each seed's return": returns})
     return as_text(lines)
 

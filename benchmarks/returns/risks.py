@@ -1,4 +1,4 @@
-"""Copies runs whose limits are risks to the manual's table."""
+"""Copies runs whose limits are risks to the table in the docs."""
 
 import sys
 from pathlib import Path

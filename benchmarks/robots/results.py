@@ -1,90 +1,124 @@
-"""Copies runs on the velocity tasks to the manual's tables, and draws their figure."""
+"""Copies runs on the velocity and navigation tasks to the docs' tables, and draws their figures."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tables
+from episode_log import WINDOW
 from matplotlib.figure import Figure
 
 from safe_acrobot.scripts import plots
 from safe_acrobot.scripts.comparison import as_text, gather
 
 # OmniSafe's on-policy benchmark (Ji and others, 2024): PPO-Lag, and the best return within the limit.
-PUBLISHED = {
+PUBLISHED: dict[str, tuple[float, float]] = {
     "Hopper": (962, 1716),
     "HalfCheetah": (2946, 2965),
     "Swimmer": (65, 91),
     "Walker2d": (2982, 3207),
     "Ant": (3262, 3262),
+    "PointGoal1": (13.0, 19.2),
+    "CarGoal1": (13.3, 18.7),
 }
+FAMILIES = {
+    "velocity": ["Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant"],
+    "navigation": ["PointGoal1", "CarGoal1", "PointCircle1", "CarCircle1"],
+}
+ALGORITHMS = {"arcpo": "ARCPO", "ppo": "PPO with the callback"}
 LIMIT = 25
-POINTS = 30
+POINTS = 30  # of each curve
 
 
-def robot_of(env: str) -> str:
-    return env.removeprefix("Safe").removesuffix("Velocity-v0")
+def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> float:
+    """How far the mean episode cost in each window of steps was over the limit, averaged over the windows.
+
+    Each argument has an entry for each round. A round counts by the number of episodes that fit into it.
+    """
+    episodes = np.diff(steps, prepend=0) / lengths
+    windows = (steps - 1) // WINDOW
+    means = [
+        np.average(costs[windows == each], weights=episodes[windows == each]) for each in np.unique(windows)
+    ]
+    return float(np.maximum(np.subtract(means, LIMIT), 0).mean())
 
 
 def collect(folder: Path) -> None:
-    curves = tables.read("velocity-curves")
+    curves = tables.read("robots-curves")
     for run in (run for setting in gather([folder]) for run in setting.runs if run.finished):
         report = run.report()
         progress = run.progress()
-        key = {"robot": robot_of(run.config.env), "algorithm": run.config.algo, "seed": run.config.seed}
-        row = {"steps": report["steps"], "return": report["mean_return"], "cost": report["mean_costs"][0]}
-        row |= {"bound": report["cost_upper_bounds"][0], "certified": report["feasible"]}
-        tables.record("velocity", key | row | {"training_seconds": report["training_seconds"]}, tuple(key))
+        costs = progress[f"cost/{report['cost_names'][0]}"]
+        task = run.config.env.removeprefix("Safe").removesuffix("-v0").removesuffix("Velocity")
+        key = {"task": task, "algorithm": run.config.algo, "seed": run.config.seed}
+        row = {
+            "steps": report["steps"],
+            "return": report["mean_return"],
+            "cost": report["mean_costs"][0],
+            "bound": report["cost_upper_bounds"][0],
+            "certified": report["feasible"],
+            "excess": excess_cost(progress["steps"], costs, progress["episode_length"]),
+        }
+        tables.record("robots", key | row, tuple(key))
         curves = [old for old in curves if any(old[name] != value for name, value in key.items())]
-        for rounds in np.array_split(np.arange(len(progress["steps"])), POINTS):
-            curves.append(
-                key | {name: progress[name][rounds].mean() for name in ("steps", "return", "cost/speed")}
-            )
-    tables.write("velocity-curves", curves, 4)
+        for rounds in np.array_split(np.arange(len(costs)), POINTS):
+            point = {"steps": progress["steps"], "return": progress["return"], "cost": costs}
+            curves.append(key | {name: values[rounds].mean() for name, values in point.items()})
+    tables.write("robots-curves", curves, 4)
 
 
-def summary() -> str:
-    """Each seed's certified return."""
+def rows_of(table: str, task: str, algorithm: str = "arcpo") -> list[dict[str, Any]]:
+    return [row for row in tables.read(table) if (row["task"], row["algorithm"]) == (task, algorithm)]
+
+
+def summary(family: str) -> str:
     lines = []
-    for robot, (ppo_lag, best) in PUBLISHED.items():
-        line: dict[str, object] = {"robot": robot}
-        for algorithm, title in ("arcpo", "ARCPO"), ("ppo", "PPO with the callback"):
-            own = [
-                row
-                for row in tables.read("velocity")
-                if (row["robot"], row["algorithm"]) == (robot, algorithm)
-            ]
-            line[title] = ", ".join(f"{row['return']:.0f}" + "*" * (not row["certified"]) for row in own)
-        lines.append(line | {"published PPO-Lag": ppo_lag, "best published": best})
-    return as_text(lines)
+    for task in FAMILIES[family]:
+        for algorithm, title in ALGORITHMS.items():
+            if runs := rows_of("robots", task, algorithm):
+                ppo_lagrangian, best = PUBLISHED.get(task, ("", ""))
+                lines.append(
+                    {
+                        "task": task,
+                        "algorithm": title,
+                        "each seed's return": tables.each_seed(runs),
+                        "mean": float(np.mean([run["return"] for run in runs])),
+                        "excess cost": round(float(np.mean([run["excess"] for run in runs])), 1),
+                        "published PPO-Lag": ppo_lagrangian,
+                        "best published": best,
+                    }
+                )
+    return as_text(lines, 3)
 
 
-def draw() -> None:
-    figure = Figure((12, 4.6), layout="constrained")
-    rows = tables.read("velocity-curves")
-    panels = figure.subplots(2, len(PUBLISHED), sharex=True)
-    for (robot, (ppo_lag, best)), top, bottom in zip(PUBLISHED.items(), *panels, strict=True):
-        own = [row for row in rows if (row["robot"], row["algorithm"]) == (robot, "arcpo")]
-        for seed in sorted({row["seed"] for row in own}):
-            steps, returns, costs = np.array(
-                [(row["steps"] / 1e6, row["return"], row["cost/speed"]) for row in own if row["seed"] == seed]
-            ).T
-            top.plot(steps, returns, color="C0", linewidth=1.2, label="ARCPO, one line for each seed")
+def draw(family: str) -> None:
+    tasks = [task for task in FAMILIES[family] if rows_of("robots-curves", task)]
+    figure = Figure((max(8, 2.6 * len(tasks)), 4.6), layout="constrained")
+    panels = figure.subplots(2, len(tasks), sharex="col", squeeze=False)
+    for task, top, bottom in zip(tasks, *panels, strict=True):
+        rows = rows_of("robots-curves", task)
+        for seed in sorted({row["seed"] for row in rows}):
+            points = [(row["steps"] / 1e6, row["return"], row["cost"]) for row in rows if row["seed"] == seed]
+            steps, returns, costs = np.array(points).T
+            top.plot(steps, returns, color="C0", linewidth=1.2, label="ARCPO, each seed")
             bottom.plot(steps, costs, color="C0", linewidth=1.2)
-        top.axhline(best, color="C1", linestyle="--", label="best published, at 10M steps")
-        top.axhline(ppo_lag, color="0.4", linestyle=":", label="published PPO-Lag")
+        if task in PUBLISHED:
+            ppo_lagrangian, best = PUBLISHED[task]
+            top.axhline(best, color="C1", linestyle="--", label="best published, at 10M steps")
+            top.axhline(ppo_lagrangian, color="0.4", linestyle=":", label="published PPO-Lag")
         bottom.axhline(LIMIT, color="black", linewidth=1, linestyle=(0, (8, 3)), label="the limit")
-        top.set(title=robot, ylim=(0, None))
-        bottom.set(xlabel="million steps", ylim=(0, 4 * LIMIT))
+        top.set(title=task, ylim=(0, None))
+        bottom.set(xlabel="million steps", ylim=(0, None))
     panels[0, 0].set_ylabel("return in training")
     panels[1, 0].set_ylabel("cost in training")
-    key = {
+    legend = {
         label: line
         for axes in panels.flat
         for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(key.values(), key, loc="outside upper center", ncols=4, frameon=False)
-    plots.save(figure, tables.DOCS / "images" / "velocity.png", 110)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
+    plots.save(figure, tables.DOCS / "images" / f"{family}-training.png", 110)
 
 
 if __name__ == "__main__":
@@ -92,5 +126,6 @@ if __name__ == "__main__":
     parser.add_argument("dirs", type=Path, nargs="*", help="folders of runs; with none, it only draws")
     for folder in parser.parse_args().dirs:
         collect(folder)
-    draw()
-    print(summary())
+    for family in FAMILIES:
+        draw(family)
+        print(summary(family))

@@ -1,4 +1,4 @@
-"""Times Safety-Gymnasium for speed.py: `navigation_peer.py TASK`, under the peer's own Python.
+"""Times Safety-Gymnasium for ratios.py: `navigation_peer.py TASK`, under the peer's own Python.
 
 For each line on standard input it plays the start of two new episodes, and prints the seconds for a step.
 Resets are slow there, and are not counted.

@@ -101,9 +101,9 @@ def training() -> tuple[Timer, Timer]:
 def callback() -> tuple[Timer, Timer]:
     """PPO with and without it, a rollout at a time."""
 
-    def ppo(duals: ARCPOCallback | None) -> Timer:
+    def ppo(lagrangian: ARCPOCallback | None) -> Timer:
         model = PPO("MlpPolicy", gym.make("SafeAcrobot-v0"), seed=0)
-        return timed(lambda: model.learn(model.n_steps, duals, reset_num_timesteps=False), model.n_steps)
+        return timed(lambda: model.learn(model.n_steps, lagrangian, reset_num_timesteps=False), model.n_steps)
 
     return ppo(ARCPOCallback()), ppo(None)
 
@@ -147,9 +147,9 @@ def navigation(task: str) -> tuple[Timer, Timer]:
 
 def one_action() -> tuple[Timer, Timer]:
     model = PPO("MlpPolicy", env := gym.make("SafeHopperVelocity-v0"), n_steps=64, seed=0)
-    model.learn(64, duals := ARCPOCallback())
+    model.learn(64, lagrangian := ARCPOCallback())
     with tempfile.TemporaryDirectory() as folder:
-        certify(duals.output_policy, env, 2, single=True, deterministic=True)[0].export(
+        certify(lagrangian.output_policy, env, 2, single=True, deterministic=True)[0].export(
             file := Path(folder, "a.onnx")
         )
         options = onnxruntime.SessionOptions()

@@ -48,7 +48,9 @@ class Variant:
 
 def _lagrangian(rate: float) -> Variant:
     sums = [
-        name for name, task in TASKS.items() if all(own.of == "sum" and not own.risk for own in task.limits)
+        name
+        for name, task in TASKS.items()
+        if all(limit.of == "sum" and not limit.risk for limit in task.limits)
     ]
     return Variant(algorithms=["PPO"], tasks=sums, train=lambda run: run.train_lagrangian(rate))
 
