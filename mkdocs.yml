@@ -37,9 +37,11 @@ plugins:
             docstring_style: sphinx
             docstring_options:
               warnings: false  # tests/test_public_api.py checks the parameters
-            filters: ["!^_", "!^(of|restored|state_dict|load_state_dict)$"]
+            filters: ["!^_", "!^(is_paper_schedule|of|restored|state_dict|load_state_dict)$"]
             heading_level: 3
+            members_order: source
             merge_init_into_class: true
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
