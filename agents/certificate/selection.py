@@ -12,7 +12,7 @@ from scipy import optimize
 from safe_acrobot.agents.certificate.estimates import Estimates
 
 Z_SCORE = 2.2  # more than the 1.65 of a 95% chance, since the candidates that look best have often been lucky
-AFFORDABLE_LOSS = 0.02  # of the return. A z-score up to twice as large is used if it costs no more.
+AFFORDABLE_LOSS = 0.01  # of the return. A z-score up to twice as large is used if it costs no more.
 POSTERIOR_DRAWS = 12  # of Thompson sampling, for each allocation of episodes
 
 # These belong to the optimisers, and do not change the problem that is solved.

@@ -260,7 +260,6 @@ class LagrangeController:
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes.
         slack = np.minimum(np.maximum(np.abs(known_slack), np.sqrt(self.scales.recent.variance)), unit)
         slack = np.where(slack > 0, slack, unit)
-        slack += np.maximum(self.scales.recent.mean - limits, 0)
         self.multiplier_scale = self.scales.natural_multiplier(slack / self._value_per_step_cost())
 
     def _smoothed_violation(self, values: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:

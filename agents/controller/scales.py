@@ -124,12 +124,12 @@ class Scales:
         return self.reward / np.where(self.cost_unit > 0, self.cost_unit, np.inf)
 
     def natural_multiplier(self, slack_per_step: np.ndarray) -> np.ndarray:
-        """The multiplier at which all the avoidable cost is worth the whole return, in the unit of `multiplier`.
+        """The multiplier at which each limit's slack is worth the whole return, in the unit of `multiplier`.
 
         By Slater's condition the best multiplier is at most about this, which the paper calls B. It is never
         taken to be under 1, as it would be before the first reward.
 
-        :param slack_per_step: How far each mean step cost can fall, from its limit or from its level if that is higher.
+        :param slack_per_step: How far under each limit a policy can go, as a mean step cost.
         """
         penalty = slack_per_step * self.length * self.multiplier
         return np.maximum(

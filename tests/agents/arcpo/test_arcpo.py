@@ -149,5 +149,5 @@ def test_mistakes_are_named():
         ARCPO("MlpPolicy", Budget(), gama=0.9)
     with pytest.raises(CostError, match="no cost_limits"):
         ARCPO("MlpPolicy", gym.make("CartPole-v1"))
-    with pytest.raises(ValueError, match="its own duals"):
+    with pytest.raises(ValueError, match="its own multipliers"):
         ARCPO("MlpPolicy", Budget()).learn(10, ARCPOCallback())

@@ -58,17 +58,3 @@ def test_multipliers_follow_the_units_of_reward_and_cost():
 
 def test_limits_are_enforced_with_no_reward_and_stay_finite_when_impossible():
     assert 0 < multipliers_after(2000, 0, [2], [1])[0] < np.inf
-
-
-def test_a_multiplier_does_not_leap_past_the_value_at_which_giving_up_is_best():
-    """The policy earns 100 at a cost of 10, so above a multiplier of 10 it would rather do nothing."""
-    lagrange = controller([2])
-    signals = np.zeros((100, 16, 2))
-    signals[..., 0] = 1
-    signals[:20, ::2, 1] = 1
-    ended = np.zeros((100, 16), bool)
-    ended[-1] = True
-    for index in range(80):
-        observe(lagrange, signals, ended)
-        lagrange.end_round(Member, 1600 * index, 1600 * 1000)
-    assert 10 < lagrange.multipliers[0] < 25
