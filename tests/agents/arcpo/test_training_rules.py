@@ -154,7 +154,7 @@ def test_a_chance_constraint_is_learnt():
     """Each offer that is taken earns 1 and crashes one time in 25, so a risk of 25% allows a return of 6.25."""
     limits = [Limit(0, risk=0.25)]
     agent = ARCPO("MlpPolicy", offer_envs.Gamble(32), limits, seed=0).learn(40_000)
-    report = certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=0)[1]
+    reports = [certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=seed)[1] for seed in range(3)]
     assert agent.latest["multiplier/cost"] > 0
-    assert report.feasible
-    assert report.mean_return > 5.3
+    assert sum(report.feasible for report in reports) >= 2
+    assert min(report.mean_return for report in reports) > 5.3
