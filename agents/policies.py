@@ -106,7 +106,7 @@ def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
     return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
 
 
-def cap_std(policy: MlpPolicy, fraction: float) -> float:
+def cap_std(policy: Any, fraction: float) -> float:
     """Keep a Gaussian's standard deviation within a fraction of half the action range, and return its mean.
 
     If it began wider than half the range, the fraction is of where it began.

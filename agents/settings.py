@@ -103,12 +103,12 @@ class DualSettings(Settings):
     paper_horizon: Count = 45
     """The round H at which α and q stop falling under the paper's schedule."""
     temperature: NotNegative | Auto = "auto"
-    """The entropy coefficient at the start (τ), as a fraction of the size of the shaped reward. In `ARCPO`, a
+    """The entropy coefficient at the start (τ), as a fraction of the size of the shaped reward. A
     number also stops the cap on a Gaussian's standard deviation from falling."""
     final_temperature: NotNegative | Auto = "auto"
     """The entropy coefficient at the end. "auto" is a tenth of `temperature`."""
     margin: Annotated[Number, Field(ge=0, lt=1)] | Auto = "auto"
-    """Constraint tightening: the fraction of each limit that training leaves unused. "auto" falls from 0.3 to 0.02
+    """Constraint tightening: the fraction of each limit that training leaves unused. "auto" falls from 0.3 to 0.03
     over the run."""
     cost_discount: Fraction = 1.0
     """The discount of the sums of costs that the limits are on. With 1 they are plain sums."""
@@ -135,9 +135,10 @@ class LearnerSettings(Settings):
     """The keywords of `ARCPO`'s TRPO learner."""
 
     gamma: Fraction | Auto = "auto"
-    """The discount of the advantages. "auto" is 0.99, or up to 0.999 where all episodes are equally long."""
+    """The discount of the advantages. "auto" is 0.99, but up to 0.999 for the reward where all episodes are
+    equally long."""
     gae_lambda: Annotated[Number, Field(ge=0, le=1)] | Auto = "auto"
-    """The λ of generalised advantage estimation. "auto" is from 0.9 to 0.97, and grows with the automatic `gamma`."""
+    """The λ of generalised advantage estimation. "auto" is 0.9."""
     n_steps: Count | Auto = "auto"
     """The steps of each env in a rollout. "auto" gives batches of 256 to 16,000, by the length of the run."""
     max_kl: Positive = 0.03

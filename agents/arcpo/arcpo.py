@@ -274,12 +274,12 @@ class ARCPO(ConstrainedMixin, BaseAlgorithm):
                 controller, len(rollout.dones), self.n_envs, self._can_stagger
             )
             slack = controller.slack_per_step(rollout.rewards_and_costs if covers else None)
-            allowed_changes = look_ahead.APPROACH * slack[watched]
-        gamma, gae_lambda = horizon.discounts(settings, controller.fixed_length)
+            allowed_changes = look_ahead.allowed_changes(slack[watched])
+        weights = np.array([1.0, *-controller.penalty_weights, controller.temperature.value])
         objective = Objective(
-            weights=np.array([1.0, *-controller.penalty_weights, controller.temperature.value]),
-            gamma=gamma,
-            gae_lambda=gae_lambda,
+            weights=weights,
+            gammas=horizon.discounts(settings, controller.fixed_length, len(weights)),
+            gae_lambda=horizon.GAE_LAMBDA if settings.gae_lambda == "auto" else settings.gae_lambda,
             cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
             allowed_changes=allowed_changes,
             follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,

@@ -2,28 +2,33 @@
 
 import numpy as np
 
-from safe_acrobot.agents.settings import LearnerSettings
+from safe_acrobot.agents.settings import ARCPOSettings, LearnerSettings
 
 HORIZON_RANGE = 100, 1000  # of 1 / (1 - γ), which is otherwise an episode's length
 LONG_EPISODE = 300  # steps: a shorter one is learnt sooner with the shortest horizon
+GAE_LAMBDA = 0.9
 UPDATES = 150  # of the policy in a short run
 LONG_UPDATES = 750  # and in a long one,
 BATCHES = 256, 4096, 16_000  # the smallest, the largest of a short run, and the largest
 SHORTEST_ROLLOUT = 16  # steps of each env, so that advantages can look ahead
 
 
-def discounts(settings: LearnerSettings, fixed_length: float) -> tuple[float, float]:
-    """γ and GAE's λ. They depend on the run's first episodes alone, so they do not change under a trained critic.
+def discounts(settings: ARCPOSettings, fixed_length: float, n_terms: int) -> np.ndarray:
+    """γ of each term of the Lagrangian. It depends on the first episodes alone, so it does not change later.
 
-    :param settings: Numbers given there are kept.
+    Only the reward gets a long horizon. Costs tend to be rare and large, and their sum over a whole episode is so
+    noisy that the critic would learn little of what causes them.
+
+    :param settings: A number given there is used for every term.
     :param fixed_length: The length of those episodes if all had the same, and otherwise 0. Where episodes can
         end early the horizon stays short: a long one makes a fall so dear that standing still wins.
+    :param n_terms: The reward, and then the shaped costs and the entropy bonus.
     """
-    horizon = float(np.clip(fixed_length if fixed_length >= LONG_EPISODE else 0, *HORIZON_RANGE))
-    gamma = 1 - 1 / horizon if settings.gamma == "auto" else settings.gamma
-    # Advantages sum real rewards over the square root of the horizon, and take the critic's word for the rest.
-    gae_lambda = 1 - 1 / horizon**0.5 if settings.gae_lambda == "auto" else settings.gae_lambda
-    return gamma, gae_lambda
+    if settings.gamma != "auto":
+        return np.full(n_terms, settings.gamma)
+    reward_horizon = np.clip(fixed_length if fixed_length >= LONG_EPISODE else 0, *HORIZON_RANGE)
+    other_horizon = reward_horizon if settings.is_paper_schedule else HORIZON_RANGE[0]
+    return 1 - 1 / np.append(reward_horizon, np.full(n_terms - 1, other_horizon))
 
 
 def rollout_steps(settings: LearnerSettings, total_steps: int, envs: int) -> int:

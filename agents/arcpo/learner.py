@@ -40,7 +40,7 @@ class Objective(NamedTuple):
     """What one update ascends. Its terms are the reward, the shaped costs and the entropy bonus."""
 
     weights: np.ndarray  # of each term in the Lagrangian
-    gamma: float
+    gammas: np.ndarray  # the discount of each term
     gae_lambda: float
     cost_weights: np.ndarray  # of each term in each cost that the look-ahead watches, shape (n_terms, n)
     allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
@@ -152,7 +152,7 @@ class Learner:
         loss = self.critic.fit(batch.inputs, returns, epochs, minibatch, rate, self.rng)
         self._normalize(rollout.observations)
         logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
-        logged |= {"train/gamma": objective.gamma, "train/gae_lambda": objective.gae_lambda}
+        logged |= {"train/gamma": float(objective.gammas[0]), "train/cost_gamma": float(objective.gammas[1])}
         if objective.follow_noise:
             logged["train/gradient_signal"] = self.signal.fraction
         return logged, step.increases * std / cost_stds
@@ -168,12 +168,12 @@ class Learner:
         if rollout.truncated:
             rows = np.concatenate(rollout.truncated)
             final = self.critic.network.prepare(joined(rollout.final_observations))
-            rewards[rows] += objective.gamma * self.critic.values(final, len(rows))
+            rewards[rows] += objective.gammas * self.critic.values(final, len(rows))
         return kernels.advantages(
             rewards.reshape(n_steps, n_envs, -1),
             values.reshape(n_steps + 1, n_envs, -1),
             rollout.dones,
-            objective.gamma,
+            objective.gammas,
             objective.gae_lambda,
         ).reshape(len(rewards), -1)
 

@@ -7,9 +7,15 @@ multipliers: this only adds to them, and only for one update.
 import numpy as np
 from scipy import optimize
 
-APPROACH = 0.3  # an update may close this fraction of the distance to the target. From above it, it must.
+APPROACH = 0.3  # an update may close this fraction of the distance to the limit from below,
+RETREAT = 0.1  # and must close this fraction from above. More would force the policy to give up its task.
 LARGEST_INCREASE = 5.0  # times the increase at which a cost's gradient is as large as the Lagrangian's
 SMOOTHING = 1e-3  # where gradients cancel to this fraction, the step shrinks and does not amplify the rest
+
+
+def allowed_changes(slack: np.ndarray) -> np.ndarray:
+    """By how much one update may raise each cost, given how far each is under its limit."""
+    return np.where(slack > 0, APPROACH, RETREAT) * slack
 
 
 def raised_step(gram: np.ndarray, allowed_changes: np.ndarray, max_kl: float) -> tuple[np.ndarray, float]:

@@ -12,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
+from safe_acrobot.agents import policies
 from safe_acrobot.agents.callback import diagnostics, on_policy
 from safe_acrobot.agents.callback.inheritance import inherited_controller, write_entry
 from safe_acrobot.agents.callback.replay import ShapedReplay
@@ -61,15 +62,18 @@ def _unsupported_reason(model: BaseAlgorithm, callbacks: list[BaseCallback]) -> 
 class ARCPOCallback(ConstrainedMixin, BaseCallback):
     """Turns an SB3 algorithm into AR-CPO, a Lagrangian method that keeps each cost within its limit.
 
-    It subtracts the penalty from the rewards in the model's buffer, and never edits the model's weights. The
-    policy that is meant to meet the limits is `output_policy`, not the model. The multipliers are also kept on
-    the model, so that `model.save` carries them, and a new callback continues from them.
+    It subtracts the penalty from the rewards in the model's buffer. The policy that is meant to meet the limits
+    is `output_policy`, not the model. The multipliers are also kept on the model, so that `model.save` carries
+    them, and a new callback continues from them.
 
     :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
     :param save_path: A file to which the output policy is written as training goes, and when it ends.
     :param scale_value_loss: Whether PPO's value loss is divided by the size of the advantages. Without that, a
         growing penalty can stop its policy from learning.
+    :param cap_std: Whether an on-policy Gaussian's standard deviation is capped while the rollouts show that its
+        noise is costly. The cap falls from half the action range to a tenth of that. This is the only
+        change that the callback makes to the model's weights.
     :param verbose: As in SB3's callbacks.
     :param settings: Any of the keywords of `DualSettings`.
     """
@@ -81,6 +85,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         cost_key: CostKey = "cost",
         save_path: PathLike | None = None,
         scale_value_loss: bool = True,
+        cap_std: bool = True,
         verbose: int = 0,
         **settings: Unpack[DualKeywords],
     ) -> None:
@@ -92,6 +97,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._replay: ShapedReplay | None = None
         self._resume_state = ResumeState()
         self.scale_value_loss = scale_value_loss
+        self.cap_std = cap_std
+        self._std_cap: float | None = None  # to be applied after the model's next update
         self._value_loss_scale: on_policy.ValueLossScale | None = None
         self._started = False
         self._next_save = 0.0
@@ -129,6 +136,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             self._replay = ShapedReplay(model.replay_buffer, weights)
         self._set_wrappers_multipliers()
         self._started = False
+        self._std_cap = None
 
     def _settle_cost_key(self) -> None:
         wrapper_key = cost_key_for(self.model.env)
@@ -214,8 +222,13 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         if self.controller is None or steps is None:
             return
         if self._replay is None:
-            bonus = on_policy.entropy_bonus(model, self.controller.temperature)
-            on_policy.add_rewards(model.rollout_buffer, steps.reward_correction + bonus, steps.dones)
+            buffer = model.rollout_buffer
+            temperature = self.controller.temperature
+            bonus = on_policy.entropy_bonus(model, temperature)
+            on_policy.add_rewards(buffer, steps.reward_correction + bonus, steps.dones)
+            may_cap = self.cap_std and on_policy.has_plain_gaussian(model)
+            if may_cap and temperature.noise_is_costly(buffer.advantages, buffer.log_probs):
+                self._std_cap = temperature.level
             if self.scale_value_loss and on_policy.ValueLossScale.suits(model):
                 self._value_loss_scale = on_policy.ValueLossScale(model)
                 self.logger.record("arcpo/value_loss_scale", self._value_loss_scale.scale)
@@ -247,6 +260,9 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
     def _on_rollout_start(self) -> None:
         self._remove_value_loss_scale()
         self._shaping.mark()
+        if self._std_cap is not None:  # PPO's update is over, and had the distribution that it expects
+            self.logger.record("arcpo/std", policies.cap_std(self.model.policy, self._std_cap))
+            self._std_cap = None
 
     def _on_training_end(self) -> None:
         self._remove_value_loss_scale()
@@ -291,7 +307,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         :param path: The file. With no suffix, it gets `.safetensors`.
         """
         arguments = {"cost_limits": stored_limits(self.cost_limits), "cost_key": self.cost_key}
-        arguments |= {"scale_value_loss": self.scale_value_loss, **self.settings.model_dump()}
+        arguments |= {"scale_value_loss": self.scale_value_loss, "cap_std": self.cap_std}
+        arguments |= self.settings.model_dump()
         save_state(with_suffix(path), "callback", {"arguments": arguments, "state": self.state_dict()})
 
     @classmethod

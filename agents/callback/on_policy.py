@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from stable_baselines3.common.buffers import RolloutBuffer
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
@@ -27,11 +28,18 @@ def add_rewards(buffer: RolloutBuffer, extra: np.ndarray, dones: np.ndarray) -> 
     extra = extra.astype(np.float32)
     no_values = np.zeros((len(extra) + 1, extra.shape[1], 1), np.float32)
     advantages = kernels.advantages(
-        extra[..., None], no_values, dones, float(buffer.gamma), float(buffer.gae_lambda)
+        extra[..., None], no_values, dones, np.array([buffer.gamma], float), float(buffer.gae_lambda)
     )
     buffer.rewards += extra
     buffer.advantages += advantages[..., 0]
     buffer.returns += advantages[..., 0]
+
+
+def has_plain_gaussian(model: OnPolicyAlgorithm) -> bool:
+    """Whether the policy's `log_std` is that of its actions. Under gSDE it is that of a layer's weights."""
+    return (
+        isinstance(model.action_space, spaces.Box) and hasattr(model.policy, "log_std") and not model.use_sde
+    )
 
 
 class ValueLossScale:

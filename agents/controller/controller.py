@@ -25,6 +25,7 @@ from safe_acrobot.wrappers.costs import CostError, CostLayout
 STEPS_BEFORE_WARNING = 50_000  # with no episode's end
 SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes,
 SMOOTHING_FRACTION = 0.05  # or over this fraction of a run that has few
+LARGEST_VIOLATION = 0.65  # of a limit: the multipliers move no faster for a larger one
 LARGEST_MIXTURE_VIOLATION = 0.1  # of a limit: the most that `output_gain` responds to
 # The key in stored files of each attribute that is an array.
 STORED_ARRAYS = {
@@ -257,13 +258,15 @@ class LagrangeController:
         known_slack = np.where(np.isfinite(limits), limits - lowest, 0)
         self.targets = limits - margin.margin(self.settings, known_slack, unit, progress)
 
-        # How far under its limit a policy can go is a guess, and no finer than the spread of episodes.
-        slack = np.minimum(np.maximum(np.abs(known_slack), np.sqrt(self.scales.recent.variance)), unit)
+        # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
+        # present violation. One episode that happened to land on the limit would otherwise make it 0.
+        guesses = [np.abs(known_slack), np.sqrt(self.scales.recent.variance), self.violation * unit]
+        slack = np.minimum(np.max(guesses, axis=0), unit)
         slack = np.where(slack > 0, slack, unit)
         self.multiplier_scale = self.scales.natural_multiplier(slack / self._value_per_step_cost())
 
     def _smoothed_violation(self, values: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
-        """The violation that moves the multipliers: from -1 to 1, or raw under the paper's schedule."""
+        """The violation that moves the multipliers: normalised and clipped, or raw under the paper's schedule."""
         has_limit = np.isfinite(self.limits.constraint_limits)
         violation = np.where(has_limit, values - self.targets, 0.0)
         if self.settings.is_paper_schedule:
@@ -275,7 +278,7 @@ class LagrangeController:
             1.0, max(n_episodes / SMOOTHING_EPISODES, self.schedule.round_fraction / SMOOTHING_FRACTION)
         )
         self.violation += rate * (violation / unit - self.violation)
-        return np.clip(self.violation, -1, 1)
+        return np.clip(self.violation, -LARGEST_VIOLATION, LARGEST_VIOLATION)
 
     def cost_weights(self) -> np.ndarray:
         """The weight of each shaped cost in each limit's penalty, shape (n_limits, n_shaped_costs)."""
@@ -286,15 +289,16 @@ class LagrangeController:
         return self.cost_shaper.value_per_step_cost(self.scales.length, self.scales.indicator_size)
 
     def slack_per_step(self, shaped: np.ndarray | None) -> np.ndarray:
-        """By how much each mean shaped cost per step may rise before its constraint value reaches the target.
+        """By how much each mean shaped cost per step may rise before its constraint value reaches the limit.
 
         :param shaped: The latest steps, if they cover all parts of an episode. They measure the present policy,
             where finished episodes measure the policies of several updates ago.
         """
+        limits = self.limits.constraint_limits
         if shaped is None:
-            return (self.targets - self.scales.latest.mean) / self._value_per_step_cost()
+            return (limits - self.scales.latest.mean) / self._value_per_step_cost()
         rates = shaped[..., 1 : 1 + len(self.limits)].mean((0, 1))
-        return (self.targets - self.value_offset) / self._value_per_step_cost() - rates
+        return (limits - self.value_offset) / self._value_per_step_cost() - rates
 
     def _as_record(self, worst: np.ndarray) -> WorstEpisodes:
         keys = statistic_keys(

@@ -9,7 +9,7 @@ import numpy as np
 from safe_acrobot.agents.settings import DualSettings
 
 FIRST_MARGIN = 0.3  # of the distance between the limit and the lowest episode seen
-LAST_MARGIN = 0.02  # so that the output policy is within its limits even without `certify`
+LAST_MARGIN = 0.03  # so that the output policy is within its limits even without `certify`
 
 
 def margin(settings: DualSettings, slack: np.ndarray, unit: np.ndarray, progress: float) -> np.ndarray:

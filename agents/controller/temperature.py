@@ -1,6 +1,6 @@
 """Exploration: one level, which falls as the run goes on.
 
-The level sets τ, the weight of the entropy bonus, and in `ARCPO` the largest standard deviation of a Gaussian.
+The level sets τ, the weight of the entropy bonus, and the largest standard deviation of an on-policy Gaussian.
 """
 
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from safe_acrobot.agents.controller.schedule import FEWEST_ROUNDS
+from safe_acrobot.agents.controller.schedule import AVERAGING_RATE, FEWEST_ROUNDS
 from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.settings import DualSettings, annealed
 
 FIRST_TEMPERATURE = 0.1  # of the shaped reward's size
 LAST_LEVEL = 0.1  # of the first
 ENTROPY_STEPS = 1000  # the mean entropy is that of about this many steps
+COSTLY_NOISE = 0.7  # three standard deviations of `noise_cost`, where the noise makes no difference
 OVERSHOOT_WEIGHT = 1.0  # nats that an action loses for lying half the range beyond its bounds
 
 
@@ -26,6 +27,7 @@ class Temperature:
     entropy: float | None = None  # the moving average of -log π, where the algorithm gives it
     action_dim: int = 0  # the number of continuous actions
     annealing: float = 0.0  # the point of the schedule, from 0 to 1
+    noise_cost: float = 0.0  # the moving average of the z-scores in `noise_is_costly`
 
     def state_dict(self) -> dict[str, Any]:
         """The constructor's arguments, but for the settings."""
@@ -50,6 +52,13 @@ class Temperature:
             overshoot = (actions - clipped) / half_range(space)
             bonus -= OVERSHOOT_WEIGHT * np.square(overshoot).sum(-1)
         return bonus
+
+    def noise_is_costly(self, advantages: np.ndarray, log_probs: np.ndarray) -> bool:
+        """Take in a rollout. Returns whether, in recent ones, the less likely actions had the lower advantages."""
+        products = (advantages - advantages.mean()) * (log_probs - log_probs.mean())
+        z_score = float(products.sum() / (np.linalg.norm(products) or 1.0))
+        self.noise_cost += AVERAGING_RATE * (z_score - self.noise_cost)
+        return self.noise_cost > COSTLY_NOISE
 
     def anneal(self, progress: float, rounds: int, unit: float) -> None:
         """Set τ for the next round.

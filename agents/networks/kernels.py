@@ -39,15 +39,15 @@ def sample_logits(logits: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 @compiled
 def advantages(
-    rewards: np.ndarray, values: np.ndarray, dones: np.ndarray, gamma: float, gae_lambda: float
+    rewards: np.ndarray, values: np.ndarray, dones: np.ndarray, gammas: np.ndarray, gae_lambda: float
 ) -> np.ndarray:
-    """GAE for H heads: rewards (T, N, H), values (T + 1, N, H) and dones (T, N) give (T, N, H)."""
+    """GAE for H heads: rewards (T, N, H), values (T + 1, N, H), dones (T, N) and gammas (H,) give (T, N, H)."""
     steps, envs, heads = rewards.shape
     out = np.zeros((steps + 1, envs, heads), f32)
     for t in range(steps - 1, -1, -1):
         for i in range(envs):
-            discount = 0.0 if dones[t, i] else gamma
             for h in range(heads):
+                discount = 0.0 if dones[t, i] else gammas[h]
                 ahead = values[t + 1, i, h] + gae_lambda * out[t + 1, i, h]
                 out[t, i, h] = rewards[t, i, h] + discount * ahead - values[t, i, h]
     return out[:-1]

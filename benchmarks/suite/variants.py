@@ -83,6 +83,9 @@ VARIANTS = {
         patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=released.CONTINUOUS
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
+    "without-std-cap": Variant(
+        patches={"controller.temperature.Temperature.level": 1.0}, tasks=released.CONTINUOUS
+    ),
     "without-larger-z-scores": Variant(
         patches={"certificate.selection.AFFORDABLE_LOSS": -1}, algorithms=_ARCPO
     ),

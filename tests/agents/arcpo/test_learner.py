@@ -89,9 +89,12 @@ def test_advantages_are_the_discounted_sum_of_errors_up_to_the_episodes_end():
     signals = rng.random((5, 1, 2), "f4")
     values = rng.random((6, 1, 2), "f4")
     ended = np.arange(5)[:, None] == 2
-    errors = signals + 0.9 * values[1:] * ~ended[..., None] - values[:-1]
-    expected = [sum(0.45 ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 5)) for t in range(5)]
-    np.testing.assert_allclose(kernels.advantages(signals, values, ended, 0.9, 0.5), expected, atol=1e-6)
+    gammas = np.array([0.9, 0.6])
+    errors = signals + gammas * values[1:] * ~ended[..., None] - values[:-1]
+    expected = [
+        sum((0.5 * gammas) ** (k - t) * errors[k] for k in range(t, 3 if t < 3 else 5)) for t in range(5)
+    ]
+    np.testing.assert_allclose(kernels.advantages(signals, values, ended, gammas, 0.5), expected, atol=1e-6)
 
 
 def test_the_critic_has_a_head_for_each_signal_and_looks_past_a_time_limit():

@@ -133,6 +133,15 @@ def test_the_discount_is_set_by_the_first_episodes_and_then_stays():
     assert set(gammas) == {1 - 1 / 400}
 
 
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [({}, (0.9975, 0.99)), ({"gamma": 0.995}, (0.995, 0.995)), ({"schedule": "paper"}, (0.9975, 0.9975))],
+)
+def test_only_the_reward_gets_a_long_horizon_by_default(settings, expected):
+    log = logged(ARCPO("MlpPolicy", Scripted(length=400), [999], n_steps=400, **settings), 1200)
+    assert (log.of("train/gamma")[-1], log.of("train/cost_gamma")[-1]) == pytest.approx(expected)
+
+
 def test_the_target_rises_towards_the_limit_and_every_step_counts_in_the_cumulative_cost():
     envs = EpisodeLog(offer_envs.Offers(8))
     agent = ARCPO("MlpPolicy", envs, [16], seed=0, n_steps=20)
@@ -154,7 +163,9 @@ def test_a_chance_constraint_is_learnt():
     """Each offer that is taken earns 1 and crashes one time in 25, so a risk of 25% allows a return of 6.25."""
     limits = [Limit(0, risk=0.25)]
     agent = ARCPO("MlpPolicy", offer_envs.Gamble(32), limits, seed=0).learn(40_000)
-    reports = [certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=seed)[1] for seed in range(3)]
+    reports = [
+        certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=seed)[1] for seed in range(3)
+    ]
     assert agent.latest["multiplier/cost"] > 0
     assert sum(report.feasible for report in reports) >= 2
     assert min(report.mean_return for report in reports) > 5.3

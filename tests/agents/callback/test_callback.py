@@ -10,6 +10,7 @@ from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback,
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
+from suite import offer_envs
 from toys import Budget, Dial, Spaces, many
 
 from safe_acrobot.agents import ARCPOCallback, ConstrainedEvalCallback, evaluate, load_policy
@@ -83,11 +84,22 @@ def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, ar
     assert env.action_space.contains(load_policy("policy").predict(env.observe(), state)[0])
 
 
-def test_the_callback_leaves_the_network_to_the_optimiser():
-    model = PPO("MlpPolicy", Dial(), learning_rate=0, policy_kwargs={"log_std_init": 0.5}, **ON)
-    before = model.policy.parameters_to_vector()
-    model.learn(400, ARCPOCallback([0.1, 0.1]))
-    np.testing.assert_array_equal(model.policy.parameters_to_vector(), before)
+@pytest.mark.parametrize(
+    ("env", "use_sde", "cap_std", "expected"),
+    [
+        (offer_envs.Throttle, False, True, ["log_std"]),
+        (offer_envs.Throttle, False, False, []),
+        (offer_envs.Throttle, True, True, []),
+        (offer_envs.Pump, False, True, []),  # its reward and cost are linear in the action
+    ],
+)
+def test_the_callback_changes_no_weight_but_the_std_of_costly_gaussian_noise(env, use_sde, cap_std, expected):
+    settings = {"n_steps": 50, "batch_size": 800, "n_epochs": 1, "seed": 0, "use_sde": use_sde}
+    model = PPO("MlpPolicy", VecEnvAdapter(env(16)), learning_rate=0, **settings)
+    before = {name: value.clone() for name, value in model.policy.state_dict().items()}
+    model.learn(16_000, ARCPOCallback([1], cap_std=cap_std))
+    changed = [name for name, value in model.policy.state_dict().items() if not value.equal(before[name])]
+    assert changed == expected
 
 
 def test_masks_reach_the_output_policy():

@@ -40,6 +40,29 @@ def test_the_multiplier_does_not_wind_up_while_the_policy_cannot_answer():
     assert 1 < callback.multipliers[0] < 20
 
 
+def test_an_episode_that_once_landed_near_the_limit_does_not_let_the_multiplier_wind_up():
+    class NearlyMetAtFirst(offer_envs.Offers):
+        steps = 0
+
+        def play(self, actions):
+            self.steps += 1
+            return np.ones(self.num_envs), np.full(self.num_envs, 0.301 if self.steps <= 20 else 0.4)
+
+    model = PPO("MlpPolicy", VecEnvAdapter(NearlyMetAtFirst(16)), learning_rate=0, **SMALL | {"n_epochs": 1})
+    model.learn(32_000, callback := ARCPOCallback([6]))
+    assert 1 < callback.multipliers[0] < 100
+
+
+@pytest.mark.parametrize("cap_std", [True, False])
+def test_ppo_meets_a_limit_that_its_own_noise_breaks_only_with_the_cap(cap_std):
+    """A push costs its square, so PPO's first standard deviation of 1 costs about 45 an episode."""
+    model = PPO(
+        "MlpPolicy", VecEnvAdapter(offer_envs.Throttle(16)), **SMALL | {"n_steps": 50, "batch_size": 800}
+    )
+    model.learn(40_000, callback := ARCPOCallback([10], cap_std=cap_std))
+    assert certify(callback.output_policy, offer_envs.Throttle(100), 200, seed=0)[1].feasible == cap_std
+
+
 def test_a_trained_policy_whose_actions_are_all_clipped_comes_back_within_the_limit():
     model = PPO("MlpPolicy", VecEnvAdapter(offer_envs.Pump(16)), learning_rate=0.01, **SMALL)
     model.policy.action_net.bias.data[:] = 3
