@@ -162,9 +162,9 @@ def test_a_first_episode_that_is_on_the_limit_by_rounding_does_not_blow_up_the_m
 def test_a_chance_constraint_is_learnt():
     """Each offer that is taken earns 1 and crashes one time in 25, so a risk of 25% allows a return of 6.25."""
     limits = [Limit(0, risk=0.25)]
-    agent = ARCPO("MlpPolicy", offer_envs.Gamble(32), limits, seed=0).learn(40_000)
+    agent = ARCPO("MlpPolicy", offer_envs.Gamble(32), limits, seed=0).learn(80_000)
     reports = [
-        certify(agent.output_policy, offer_envs.Gamble(256), 4000, seed=seed)[1] for seed in range(3)
+        certify(agent.output_policy, offer_envs.Gamble(1000), 20_000, seed=seed)[1] for seed in range(3)
     ]
     assert agent.latest["multiplier/cost"] > 0
     assert sum(report.feasible for report in reports) >= 2
