@@ -1,3 +1,4 @@
+import gc
 import tracemalloc
 
 import gymnasium as gym
@@ -137,6 +138,7 @@ def test_memory_stays_flat_on_a_run_ten_times_as_long():
     tracemalloc.start()
     for steps in 4000, 40_000:
         model.learn(steps)
+        gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] < 1.5 * held[0] and len(model.output_policy.members) <= 10
