@@ -153,6 +153,59 @@ class Pump(BatchEnv):
         return power, power
 
 
+class Thermostat(BatchEnv):
+    """The action sets a load from 0 to 1, which earns its square root times the offer. The cost is the heat: 5 when
+    idle, and 6 at full load."""
+
+    single_action_space = spaces.Box(-1, 1, (1,))
+    episode_length = 40
+
+    def play(self, actions: np.ndarray) -> Step:
+        load = (actions[:, 0] + 1) / 2
+        return np.sqrt(load) * self.offer, 5 + load
+
+    @classmethod
+    def optimum(cls, mean_load: float) -> float:
+        """The best load is 3 × mean_load × offer², which is within the range up to a mean of a third."""
+        return float(cls.episode_length * np.sqrt(mean_load / 3))
+
+
+class Shipping(BatchEnv):
+    """An order may be refused, sent by road for a cost of 1, or sent by air for a cost of 3 and twice the reward."""
+
+    single_action_space = spaces.Discrete(3)
+    episode_length = 200
+
+    def play(self, actions: np.ndarray) -> Step:
+        return self.offer * actions, np.array([0.0, 1.0, 3.0])[actions]
+
+    @classmethod
+    def optimum(cls, limit: float) -> float:
+        """At a price p, offers over p are sent, and those over 2p go by air. That costs 3 - 5p a step."""
+        price = (3 - limit / cls.episode_length) / 5
+        return cls.episode_length * (best_offers(1 - price) + best_offers(max(1 - 2 * price, 0)))
+
+
+class Investment(BatchEnv):
+    """Building costs 1 and earns nothing at once. Each later step earns 0.1 for everything that has been built."""
+
+    single_observation_space = spaces.Box(0, 1, (2,))
+    episode_length = 30
+
+    def observe(self) -> np.ndarray:
+        return (np.column_stack([self.time, self.state]) / self.episode_length).astype(np.float32)
+
+    def play(self, actions: np.ndarray) -> Step:
+        rewards = 0.1 * self.state
+        self.state = self.state + actions
+        return rewards, actions
+
+    @classmethod
+    def optimum(cls, limit: int) -> float:
+        """Build at once, until the limit is reached."""
+        return sum(0.1 * (cls.episode_length - time) for time in range(1, limit + 1))
+
+
 class Allocation(BatchEnv):
     """Three throttles. One cost is the squared push on the first two, and the other on the last two."""
 

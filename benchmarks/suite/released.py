@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-CONTINUOUS = "Throttle", "Warm start", "Safe trap", "Tracking", "Allocation"
+CONTINUOUS = "Throttle", "Warm start", "Safe trap", "Tracking", "Allocation", "Thermostat"
 
 
 def check_installed() -> None:
