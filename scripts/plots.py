@@ -94,7 +94,7 @@ def _panel(axes: Axes, groups: list[Curves], column: str, labels: list[str]) -> 
     for group in groups:
         if any(column in seed for seed in group.seeds):
             index = labels.index(group.label)
-            (steps, mean, deviation) = group.band(column)
+            steps, mean, deviation = group.band(column)
             gap = max(1, len(steps) // 8)
             marks = index * gap // len(labels), gap
             (lines[group.label],) = axes.plot(steps, mean, markevery=marks, linewidth=1.3, **style(index))

@@ -48,7 +48,7 @@ class ShapedReplay:
         buffer = self.buffer
         if getattr(buffer, "pending_costs", None) is None:
             return
-        (at, shaped) = buffer.pending_costs
+        at, shaped = buffer.pending_costs
         buffer.pending_costs = None
         # SB3 drops the step at which training is stopped.
         was_stored = buffer.pos == (at + 1) % buffer.buffer_size

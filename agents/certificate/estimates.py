@@ -9,9 +9,8 @@ from safe_acrobot.agents.certificate.shrinkage import shrink
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.report.bounds import ConfidenceBounds
 
-PRIOR_EPISODES = (
-    2  # the weight of the typical variance in each candidate's: a few episodes can look too steady
-)
+# The weight of the typical variance in each candidate's: a few episodes can look too steady.
+PRIOR_EPISODES = 2
 HISTOGRAM_BINS = 100  # a candidate's episodes are summarised in at most this many values, for speed
 
 

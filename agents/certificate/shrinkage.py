@@ -9,9 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 QUANTILES = 0.1, 0.5, 0.9  # candidates are neighbours if these agree, to within half of their span
-PRIOR_STRENGTH = (
-    3  # a candidate that has avoided this many of its neighbours' bad episodes still expects half
-)
+# A candidate that has avoided this many of its neighbours' bad episodes still expects half.
+PRIOR_STRENGTH = 3
 
 
 def shrink(samples: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

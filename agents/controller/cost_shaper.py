@@ -6,9 +6,8 @@ from safe_acrobot.agents.episodes import MEAN, SUM, EpisodeTracker
 from safe_acrobot.agents.limits import Limits
 
 INDICATOR_MULTIPLIER = 10  # the multiplier, in its own unit, at which an indicator takes half of the penalty
-OVERSHOOT_WEIGHT = (
-    1.0  # under a limit on a peak, each step also costs this times how far it is past the limit
-)
+# Under a limit on a peak, each step also costs this times how far it is past the limit.
+OVERSHOOT_WEIGHT = 1.0
 
 
 class CostShaper:

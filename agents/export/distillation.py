@@ -95,8 +95,8 @@ def _divergence(kind: str, teacher: torch.Tensor, student: torch.Tensor) -> torc
         return (teacher.exp() * (teacher - student)).sum(1)
     if kind == "action":
         return (teacher - student).square().sum(1)
-    (mean, log_std) = teacher.chunk(2, 1)
-    (student_mean, student_log_std) = student.chunk(2, 1)
+    mean, log_std = teacher.chunk(2, 1)
+    student_mean, student_log_std = student.chunk(2, 1)
     second_moment = (2 * log_std).exp() + (mean - student_mean).square()
     return (student_log_std + second_moment / 2 * (-2 * student_log_std).exp()).sum(1)
 
@@ -113,7 +113,7 @@ def distill(
     That policy is the one of least divergence from the members on the states that each visits, so `start` is
     fitted to them.
     """
-    (observations, owners) = states.table()
+    observations, owners = states.table()
     student = Graph(spec, start)
     with torch.no_grad():
         targets = torch.empty(len(owners), _distribution(student, observations, np.zeros(1, int)).shape[1])

@@ -17,10 +17,8 @@ FEW_EPISODES = 59  # with fewer, what happens one time in twenty goes unseen mor
 TAIL_EPISODES = 3  # the spread of this many worst episodes shows how heavy the tail is,
 TAIL_REACH = 250  # and a test of n episodes allows for a worse one by this / n times that spread,
 LONGEST_REACH = 4  # at most
-STAKES = 12  # the betting bound averages over this many
-LARGEST_STAKE_WEIGHT = (
-    0.4  # and gives this weight to the largest, which is best whenever the variance is small
-)
+STAKES = 12  # the betting bound averages over this many,
+LARGEST_STAKE_WEIGHT = 0.4  # with this weight on the largest, which is best when the variance is small
 
 
 def student(values: np.ndarray, fractions: np.ndarray, n: float, error: float) -> float:

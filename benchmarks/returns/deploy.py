@@ -18,7 +18,7 @@ def played(session: onnxruntime.InferenceSession, env: str, episodes: int) -> np
     """A row (return, costs) for each episode."""
     envs = gym.make_vec(env, episodes)
     live = np.ones(episodes, bool)
-    (observations, _) = envs.reset(seed=10**6)
+    observations, _ = envs.reset(seed=10**6)
     totals = np.zeros((episodes, 1))
     while live.any():
         actions = session.run(["action"], {"observation": observations})[0]

@@ -107,7 +107,7 @@ class Ant(VelocityEnv, ant_v4.AntEnv):
         return np.hypot(info["x_velocity"], info["y_velocity"])
 
     def fallen(self, positions: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        (low, high) = robot_argument(self, "healthy_z_range")
+        low, high = robot_argument(self, "healthy_z_range")
         height = positions[:, 2]
         return ~(np.isfinite(np.hstack([positions, velocities])).all(1) & (low <= height) & (height <= high))
 

@@ -12,12 +12,18 @@ from safe_acrobot.scripts.runs.folder import RunFolder
 MAX_FRAMES = 2000
 
 
-def evaluate(args: Namespace) -> Outcome:
+def _open_for_test(args: Namespace) -> tuple[RunFolder, int, int]:
+    """The finished run, the steps that it was trained for, and the episodes of the new test."""
     run = RunFolder.with_consent(args.dir, args.env)
-    config = run.config
     steps = run.report()["steps"]
-    episodes = config.episodes if args.episodes is None else args.episodes
+    episodes = run.config.episodes if args.episodes is None else args.episodes
     check_positive(episodes=episodes)
+    return run, steps, episodes
+
+
+def evaluate(args: Namespace) -> Outcome:
+    run, steps, episodes = _open_for_test(args)
+    config = run.config
     import torch
 
     from safe_acrobot import agents
@@ -38,11 +44,8 @@ def evaluate(args: Namespace) -> Outcome:
 
 
 def export(args: Namespace) -> Outcome:
-    run = RunFolder.with_consent(args.dir, args.env)
+    run, steps, episodes = _open_for_test(args)
     config = run.config
-    steps = run.report()["steps"]
-    episodes = config.episodes if args.episodes is None else args.episodes
-    check_positive(episodes=episodes)
     if args.out.suffix.lower() != ".onnx":
         raise ValueError(f"--out must end in .onnx, found {args.out.name!r}")
     check_writable(args.out)
@@ -88,7 +91,7 @@ def render(args: Namespace) -> Outcome:
         frames = list[Image.Image]()
         state = None
         ended = False
-        (observation, _) = env.reset(seed=args.seed)
+        observation, _ = env.reset(seed=args.seed)
         while not ended and len(frames) < args.steps:
             action, state = policy.predict(observation, state)
             observation, _, terminated, truncated, _ = env.step(action[()])

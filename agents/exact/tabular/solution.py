@@ -9,9 +9,8 @@ from safe_acrobot.agents.exact.tabular.dynamics import Dynamics, ordinary_size
 from safe_acrobot.agents.exact.tabular.greedy import Greedy
 from safe_acrobot.agents.exact.tabular.problem import TabularCMDP
 
-RELATIVE = (
-    1e-6  # with no epsilon: the gap as a fraction of the rewards, and a violation as a fraction of its limit
-)
+# With no epsilon: the gap as a fraction of the rewards, and a violation as a fraction of its limit.
+RELATIVE = 1e-6
 EVALUATION = 1e-9  # of what a policy spends and gets back: the rounding in a sum of costs of both signs
 MOST_ROUNDING = 1e-4  # of an ordinary return: rounding that is larger excuses no gap
 Progress = Callable[[int, float, float], None]

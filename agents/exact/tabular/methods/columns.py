@@ -11,9 +11,8 @@ from safe_acrobot.agents.exact.tabular.greedy import Greedy
 from safe_acrobot.agents.exact.tabular.methods.mixture import Mixture
 from safe_acrobot.agents.exact.tabular.solution import RELATIVE, Progress, Proof, Solution
 
-STABILIZATION = (
-    0.5  # prices oscillate from round to round, so the search is this far back towards the best so far
-)
+# Prices oscillate from round to round, so the search is this far back towards the best so far.
+STABILIZATION = 0.5
 
 
 class Pool:
