@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import tables
 
-from suite import summary
+from suite import comparisons, summary
 from suite.tasks import HELD_OUT, TASKS, TUNED_ON
 from suite.variants import VARIANTS, run_variant
 
@@ -37,3 +37,4 @@ if __name__ == "__main__":
         for run in runs:
             run.result()
     print(summary.main_table())
+    comparisons.print_all()

@@ -11,10 +11,9 @@ import tables
 
 from suite import released
 from suite.run import Run
-from suite.summary import KEYS
+from suite.summary import KEYS, LAGRANGIAN_RATES
 from suite.tasks import TASKS
 
-LAGRANGIAN_RATES = 0.01, 0.035, 0.1
 PENALTY_GRID = np.sqrt(2) ** (np.arange(8) - 3.5)  # times the task's own `penalty`
 
 

@@ -1,0 +1,75 @@
+"""The suite's paired comparisons: a rule against its absence, and the callback against a hand-tuned penalty."""
+
+import numpy as np
+import tables
+
+from safe_acrobot.scripts.comparison import as_text
+from suite.summary import ALGORITHMS, Row, resampled, runs_of, score
+from suite.tasks import TASKS
+
+
+def _variants(prefix: str) -> list[str]:
+    """The variants that have runs, and whose names start so."""
+    return sorted({row["variant"] for row in tables.read("suite") if row["variant"].startswith(prefix)})
+
+
+def paired(first: list[Row], second: list[Row]) -> list[tuple[Row, Row]]:
+    """The runs that have the same task and seed."""
+    by_key = {(row["task"], row["seed"]): row for row in second}
+    return [(row, by_key[key]) for row in first if (key := (row["task"], row["seed"])) in by_key]
+
+
+def effect(pairs: list[tuple[Row, Row]]) -> Row:
+    """What changes from the first run of each pair to the second.
+
+    The change of score is a mean and not an interquartile one, since a rule may matter on only a few tasks.
+    """
+    changes = np.array([score(second) - score(first) for first, second in pairs])
+    low, high = np.percentile(changes[resampled([first for first, _ in pairs])].mean(1), [2.5, 97.5])
+    sides = list(zip(*pairs, strict=True))
+    certified = [sum(row["certified"] for row in side) for side in sides]
+    excess = [np.median([row["excess"] for row in side]) for side in sides]
+    return {
+        "runs": len(pairs),
+        "change of mean score (95% interval)": f"{changes.mean():+.1%} ({low:+.1%} to {high:+.1%})",
+        "certified with, without": f"{certified[0]}, {certified[1]}",
+        "median excess cost with, without": f"{excess[0]:.0%}, {excess[1]:.0%}",
+    }
+
+
+def ablation(base: str = "defaults", prefix: str = "without-") -> list[Row]:
+    """A row for each rule that has been turned off, and each algorithm.
+
+    :param base: The variant that has all the rules.
+    :param prefix: Of the names of the variants that lack one.
+    """
+    lines = []
+    for variant in _variants(prefix):
+        for algorithm in ALGORITHMS:
+            if pairs := paired(runs_of(base, algorithm), runs_of(variant, algorithm)):
+                rule = variant.removeprefix(prefix).replace("-", " ")
+                lines.append({"rule turned off": rule, "algorithm": algorithm} | effect(pairs))
+    return lines
+
+
+def against_penalties() -> list[Row]:
+    """For each task, PPO with the callback against the best certified run of the grid of fixed penalties.
+
+    The best of the grid is taken for each seed, as a user would take it. Both figures are means over the seeds.
+    """
+    lines = []
+    for task in TASKS:
+        grid = [row for variant in _variants("penalty-") for row in runs_of(variant, "PPO", [task])]
+        best = {row["seed"]: row for row in sorted(grid, key=score)}
+        if pairs := paired(runs_of("defaults", "PPO", [task]), list(best.values())):
+            callback, penalty = np.mean([[score(row) for row in pair] for pair in pairs], axis=0)
+            line = {"task": task, "seeds": len(pairs)}
+            lines.append(line | {"the callback": f"{callback:.1%}", "the best penalty": f"{penalty:.1%}"})
+    return lines
+
+
+def print_all() -> None:
+    """Print each comparison that has runs."""
+    for lines in ablation(), ablation("e48ce7f", "e48ce7f-without-"), against_penalties():
+        if lines:
+            print(f"\n{as_text(lines)}")
