@@ -9,6 +9,7 @@ from exact import convex, rates, tabular_speed
 from paper import figures as paper
 from returns import presets
 from robots import results as robots
+from suite import comparisons
 from suite import summary as suite
 
 from safe_acrobot.scripts.comparison import as_text
@@ -126,6 +127,7 @@ def headline() -> str:
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
+    "ablation": lambda: as_text(comparisons.ablation()),
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),
     "navigation": lambda: robots.summary("navigation"),

@@ -1,5 +1,7 @@
 """Draws the return and the constraint violation during training, for each task of the suite."""
 
+import math
+
 import numpy as np
 import tables
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from matplotlib.figure import Figure
 from safe_acrobot.scripts import plots
 from suite.tasks import HELD_OUT, TASKS
 
-COLUMNS = 8
+COLUMNS = 9
 COLOURS = {"ARCPO": "#0072b2", "PPO": "#d55e00"}
 QUANTITIES = {
     "returns": ("return / optimum", 1, (0, 1.5)),
@@ -17,7 +19,7 @@ QUANTITIES = {
 
 def draw() -> None:
     runs = tables.read("suite-curves")
-    n_blocks = len(TASKS) // COLUMNS
+    n_blocks = math.ceil(len(TASKS) / COLUMNS)
     figure = Figure((15, 3.4 * n_blocks), layout="constrained")
     panels = figure.subplots(2 * n_blocks, COLUMNS, sharey="row")
     lines = {}
@@ -33,7 +35,7 @@ def draw() -> None:
                 )
             axes.axhline(level, color="black", linewidth=0.8, linestyle="--")
             axes.set(ylim=limits, ylabel=label if column == 0 else None)
-        pair[0].set_title(f"{task} (held out)" if task in HELD_OUT else task, fontsize=10)
+        pair[0].set_title(f"{task}\n(held out)" if task in HELD_OUT else task, fontsize=10)
     figure.supxlabel("thousand steps")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=2, frameon=False)
     plots.save(figure, tables.DOCS / "images" / "suite-training.png", 80)
