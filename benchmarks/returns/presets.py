@@ -13,7 +13,7 @@ def summary() -> str:
     rows = tables.read("presets")
     for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
         runs = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
-        returns = ", ".join(f"{row['return']:.0f}" + ("" if row["feasible"] else "*") for row in runs)
+        returns = tables.each_seed([row | {"certified": row["feasible"]} for row in runs])
         lines.append({"preset": preset, "env": env, "each seed's return": returns})
     return as_text(lines)
 
