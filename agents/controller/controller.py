@@ -256,7 +256,9 @@ class LagrangeController:
         limits = self.limits.constraint_limits
         lowest = snapped(self.scales.lowest_score, limits)
         known_slack = np.where(np.isfinite(limits), limits - lowest, 0)
-        self.targets = limits - margin.margin(self.settings, known_slack, unit, progress)
+        # A cost that nears its limit from above, ever more slowly, would never show that it can go lower.
+        room = np.where(self.scales.stays_over(limits), unit, known_slack)
+        self.targets = limits - margin.margin(self.settings, room, unit, progress)
 
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
         # present violation. One episode that happened to land on the limit would otherwise make it 0.

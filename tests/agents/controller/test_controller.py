@@ -58,3 +58,20 @@ def test_multipliers_follow_the_units_of_reward_and_cost():
 
 def test_limits_are_enforced_with_no_reward_and_stay_finite_when_impossible():
     assert 0 < multipliers_after(2000, 0, [2], [1])[0] < np.inf
+
+
+@pytest.mark.parametrize(
+    ("costs", "target"),
+    [
+        ([10.1] * 15, 10),
+        ([10.1] * 16, 7),
+        ([10.1] * 16 + [9], 9.7),
+        ([10] * 16, 10),
+    ],
+)
+def test_a_cost_that_stays_over_its_limit_gets_the_whole_margin_until_it_comes_under(costs, target):
+    lagrange = controller([10])
+    for cost in costs:
+        observe(lagrange, np.tile([1.0, cost], (1, 16, 1)), np.ones((1, 16), bool))
+        lagrange.end_round(Member, 0, 100)
+    assert lagrange.targets == pytest.approx([target])
