@@ -12,7 +12,6 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
-from safe_acrobot.agents import policies
 from safe_acrobot.agents.callback import diagnostics, on_policy
 from safe_acrobot.agents.callback.inheritance import inherited_controller, write_entry
 from safe_acrobot.agents.callback.replay import ShapedReplay
@@ -71,9 +70,9 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
     :param save_path: A file to which the output policy is written as training goes, and when it ends.
     :param scale_value_loss: Whether PPO's value loss is divided by the size of the advantages. Without that, a
         growing penalty can stop its policy from learning.
-    :param cap_std: Whether an on-policy Gaussian's standard deviation is capped while the rollouts show that its
-        noise is costly. The cap falls from half the action range to a tenth of that. This is the only
-        change that the callback makes to the model's weights.
+    :param anneal_std: Whether an on-policy Gaussian's standard deviation is reduced while the rollouts show that
+        its noise is costly, by a factor of at most 10 over the run. This is the only change that the callback
+        makes to the model's weights.
     :param verbose: As in SB3's callbacks.
     :param settings: Any of the keywords of `DualSettings`.
     """
@@ -85,7 +84,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         cost_key: CostKey = "cost",
         save_path: PathLike | None = None,
         scale_value_loss: bool = True,
-        cap_std: bool = True,
+        anneal_std: bool = True,
         verbose: int = 0,
         **settings: Unpack[DualKeywords],
     ) -> None:
@@ -97,8 +96,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._replay: ShapedReplay | None = None
         self._resume_state = ResumeState()
         self.scale_value_loss = scale_value_loss
-        self.cap_std = cap_std
-        self._std_cap: float | None = None  # to be applied after the model's next update
+        self.anneal_std = anneal_std
+        self._std_factor = 1.0  # to be applied after the model's next update
         self._value_loss_scale: on_policy.ValueLossScale | None = None
         self._started = False
         self._next_save = 0.0
@@ -136,7 +135,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             self._replay = ShapedReplay(model.replay_buffer, weights)
         self._set_wrappers_multipliers()
         self._started = False
-        self._std_cap = None
+        self._std_factor = 1.0
 
     def _settle_cost_key(self) -> None:
         wrapper_key = cost_key_for(self.model.env)
@@ -226,9 +225,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             temperature = self.controller.temperature
             bonus = on_policy.entropy_bonus(model, temperature)
             on_policy.add_rewards(buffer, steps.reward_correction + bonus, steps.dones)
-            may_cap = self.cap_std and on_policy.has_plain_gaussian(model)
-            if may_cap and temperature.noise_is_costly(buffer.advantages, buffer.log_probs):
-                self._std_cap = temperature.level
+            if self.anneal_std and on_policy.has_plain_gaussian(model):
+                self._std_factor = temperature.std_factor(buffer.advantages, buffer.log_probs)
             if self.scale_value_loss and on_policy.ValueLossScale.suits(model):
                 self._value_loss_scale = on_policy.ValueLossScale(model)
                 self.logger.record("arcpo/value_loss_scale", self._value_loss_scale.scale)
@@ -260,9 +258,9 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
     def _on_rollout_start(self) -> None:
         self._remove_value_loss_scale()
         self._shaping.mark()
-        if self._std_cap is not None:  # PPO's update is over, and had the distribution that it expects
-            self.logger.record("arcpo/std", policies.cap_std(self.model.policy, self._std_cap))
-            self._std_cap = None
+        if self._std_factor < 1:  # PPO's update is over, and had the distribution that it expects
+            self.logger.record("arcpo/std", on_policy.scale_std(self.model.policy, self._std_factor))
+            self._std_factor = 1.0
 
     def _on_training_end(self) -> None:
         self._remove_value_loss_scale()
@@ -307,7 +305,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         :param path: The file. With no suffix, it gets `.safetensors`.
         """
         arguments = {"cost_limits": stored_limits(self.cost_limits), "cost_key": self.cost_key}
-        arguments |= {"scale_value_loss": self.scale_value_loss, "cap_std": self.cap_std}
+        arguments |= {"scale_value_loss": self.scale_value_loss, "anneal_std": self.anneal_std}
         arguments |= self.settings.model_dump()
         save_state(with_suffix(path), "callback", {"arguments": arguments, "state": self.state_dict()})
 

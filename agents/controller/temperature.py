@@ -1,6 +1,6 @@
 """Exploration: one level, which falls as the run goes on.
 
-The level sets τ, the weight of the entropy bonus, and the largest standard deviation of an on-policy Gaussian.
+The level sets τ, the weight of the entropy bonus. An on-policy Gaussian's standard deviation falls with it.
 """
 
 from dataclasses import dataclass
@@ -28,6 +28,9 @@ class Temperature:
     action_dim: int = 0  # the number of continuous actions
     annealing: float = 0.0  # the point of the schedule, from 0 to 1
     noise_cost: float = 0.0  # the moving average of the z-scores in `noise_is_costly`
+    std_annealing: float = (
+        1.0  # `annealing` at the last call of `std_factor`. The first call changes nothing.
+    )
 
     def state_dict(self) -> dict[str, Any]:
         """The constructor's arguments, but for the settings."""
@@ -60,6 +63,17 @@ class Temperature:
         self.noise_cost += AVERAGING_RATE * (z_score - self.noise_cost)
         return self.noise_cost > COSTLY_NOISE
 
+    def std_factor(self, advantages: np.ndarray, log_probs: np.ndarray) -> float:
+        """Take in a rollout of an SB3 model. Returns what to multiply its standard deviation by.
+
+        The model may be trained already, and need more noise than it has. So its standard deviation has no cap,
+        and falls at the level's rate only while the noise is costly.
+        """
+        elapsed = max(self.annealing - self.std_annealing, 0.0)
+        self.std_annealing = self.annealing
+        is_automatic = self.settings.temperature == "auto" and not self.settings.is_paper_schedule
+        return LAST_LEVEL**elapsed if is_automatic and self.noise_is_costly(advantages, log_probs) else 1.0
+
     def anneal(self, progress: float, rounds: int, unit: float) -> None:
         """Set τ for the next round.
 
@@ -79,5 +93,5 @@ class Temperature:
 
     @property
     def level(self) -> float:
-        """The fraction of its widest standard deviation that a Gaussian may still have."""
+        """The fraction of its widest standard deviation that `ARCPO`'s Gaussian may still have."""
         return annealed(1.0, LAST_LEVEL, self.annealing) if self.settings.temperature == "auto" else 1.0

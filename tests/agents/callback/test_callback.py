@@ -85,7 +85,7 @@ def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, ar
 
 
 @pytest.mark.parametrize(
-    ("env", "use_sde", "cap_std", "expected"),
+    ("env", "use_sde", "anneal_std", "expected"),
     [
         (offer_envs.Throttle, False, True, ["log_std"]),
         (offer_envs.Throttle, False, False, []),
@@ -93,11 +93,13 @@ def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, ar
         (offer_envs.Pump, False, True, []),  # its reward and cost are linear in the action
     ],
 )
-def test_the_callback_changes_no_weight_but_the_std_of_costly_gaussian_noise(env, use_sde, cap_std, expected):
+def test_the_callback_changes_no_weight_but_the_std_of_costly_gaussian_noise(
+    env, use_sde, anneal_std, expected
+):
     settings = {"n_steps": 50, "batch_size": 800, "n_epochs": 1, "seed": 0, "use_sde": use_sde}
     model = PPO("MlpPolicy", VecEnvAdapter(env(16)), learning_rate=0, **settings)
     before = {name: value.clone() for name, value in model.policy.state_dict().items()}
-    model.learn(16_000, ARCPOCallback([1], cap_std=cap_std))
+    model.learn(16_000, ARCPOCallback([1], anneal_std=anneal_std))
     changed = [name for name, value in model.policy.state_dict().items() if not value.equal(before[name])]
     assert changed == expected
 

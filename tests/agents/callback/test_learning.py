@@ -53,14 +53,14 @@ def test_an_episode_that_once_landed_near_the_limit_does_not_let_the_multiplier_
     assert 1 < callback.multipliers[0] < 100
 
 
-@pytest.mark.parametrize("cap_std", [True, False])
-def test_ppo_meets_a_limit_that_its_own_noise_breaks_only_with_the_cap(cap_std):
+@pytest.mark.parametrize("anneal_std", [True, False])
+def test_ppo_meets_a_limit_that_its_own_noise_breaks_only_if_the_std_is_annealed(anneal_std):
     """A push costs its square, so PPO's first standard deviation of 1 costs about 45 an episode."""
     model = PPO(
         "MlpPolicy", VecEnvAdapter(offer_envs.Throttle(16)), **SMALL | {"n_steps": 50, "batch_size": 800}
     )
-    model.learn(40_000, callback := ARCPOCallback([10], cap_std=cap_std))
-    assert certify(callback.output_policy, offer_envs.Throttle(100), 200, seed=0)[1].feasible == cap_std
+    model.learn(40_000, callback := ARCPOCallback([10], anneal_std=anneal_std))
+    assert certify(callback.output_policy, offer_envs.Throttle(100), 200, seed=0)[1].feasible == anneal_std
 
 
 def test_a_trained_policy_whose_actions_are_all_clipped_comes_back_within_the_limit():
