@@ -76,14 +76,36 @@ VARIANTS = {
         patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
     ),
     "without-margin": Variant({"margin": 0}),
+    "without-margin-for-lasting-violations": Variant(
+        patches={"controller.scales.Scales.stays_over": lambda scales, limits: False}, algorithms=["PPO"]
+    ),
+    "without-smoothing": Variant(
+        patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
+    ),
     "without-proportional-term": Variant({"lead": 0}),
     "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
     "without-overshoot-penalty": Variant(
         patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=released.CONTINUOUS
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
-    "without-std-cap": Variant(
-        patches={"controller.temperature.Temperature.level": 1.0}, tasks=released.CONTINUOUS
+    "without-std-annealing": Variant(
+        patches={
+            "controller.temperature.COSTLY_NOISE": np.inf,
+            "controller.temperature.Temperature.level": 1.0,
+        },
+        tasks=released.CONTINUOUS,
+    ),
+    "without-pull-into-box": Variant(
+        patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=released.CONTINUOUS
+    ),
+    "without-peak-overshoot-cost": Variant(
+        patches={"controller.cost_shaper.OVERSHOOT_WEIGHT": 0.0}, tasks=["Peak", "Lowest value"]
+    ),
+    "without-risk-indicator": Variant(
+        patches={"controller.cost_shaper.INDICATOR_MULTIPLIER": np.inf}, tasks=["Risk", "Budget"]
+    ),
+    "without-archive": Variant(
+        patches={"controller.members.Members.update_archive": lambda *_: None}, algorithms=_ARCPO
     ),
     "without-larger-z-scores": Variant(
         patches={"certificate.selection.AFFORDABLE_LOSS": -1}, algorithms=_ARCPO
