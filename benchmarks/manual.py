@@ -128,6 +128,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
+    "penalties": lambda: as_text(comparisons.against_penalties()),
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),
     "navigation": lambda: robots.summary("navigation"),
