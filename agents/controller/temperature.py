@@ -28,9 +28,8 @@ class Temperature:
     action_dim: int = 0  # the number of continuous actions
     annealing: float = 0.0  # the point of the schedule, from 0 to 1
     noise_cost: float = 0.0  # the moving average of the z-scores in `noise_is_costly`
-    std_annealing: float = (
-        1.0  # `annealing` at the last call of `std_factor`. The first call changes nothing.
-    )
+    # `annealing` at the last call of `std_factor`. It starts at the end, so that the first call changes nothing.
+    std_annealing: float = 1.0
 
     def state_dict(self) -> dict[str, Any]:
         """The constructor's arguments, but for the settings."""
