@@ -100,9 +100,7 @@ def sweep_speed() -> str:
 
 def headline() -> str:
     """The README's table."""
-    quick = [
-        row | {"certified": row["feasible"]} for row in tables.read("presets") if row["preset"] == "quick"
-    ]
+    quick = [row for row in tables.read("presets") if row["preset"] == "quick"]
     groups = {
         "The example above": [row for row in tables.read("examples") if row["example"] == "add_a_limit"],
         "`make train`: the Acrobot, 20M steps": quick,
@@ -128,6 +126,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
+    "ablation-e48ce7f": lambda: as_text(comparisons.ablation("e48ce7f", "e48ce7f-without-")),
     "penalties": lambda: as_text(comparisons.against_penalties()),
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),

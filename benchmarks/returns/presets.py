@@ -13,7 +13,7 @@ def summary() -> str:
     rows = tables.read("presets")
     for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
         runs = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
-        returns = tables.each_seed([row | {"certified": row["feasible"]} for row in runs])
+        returns = tables.each_seed(runs)
         lines.append({"preset": preset, "env": env, "each seed's return": returns})
     return as_text(lines)
 
@@ -30,5 +30,6 @@ if __name__ == "__main__":
                 "return": report["mean_return"],
             }
             row |= dict(zip(report["cost_names"], report["mean_costs"], strict=True))
-            row |= {name: report[name] for name in ("feasible", "training_seconds", "certificate_seconds")}
+            row["certified"] = report["feasible"]
+            row |= {name: report[name] for name in ("training_seconds", "certificate_seconds")}
             tables.record("presets", row, ("preset", "env", "seed"))
