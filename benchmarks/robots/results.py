@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from safe_acrobot.scripts import plots
 from safe_acrobot.scripts.comparison import as_text, gather
+from safe_acrobot.scripts.runs.folder import RunFolder
 
 # OmniSafe's on-policy benchmark (Ji and others, 2024): PPO-Lag, and the best return within the limit.
 PUBLISHED: dict[str, tuple[float, float]] = {
@@ -44,23 +45,33 @@ def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> fl
     return float(np.maximum(np.subtract(means, LIMIT), 0).mean())
 
 
+def _costs(run: RunFolder) -> np.ndarray:
+    """The mean episode cost in each round of training."""
+    return run.progress()[f"cost/{run.report()['cost_names'][0]}"]
+
+
+def measures(run: RunFolder) -> dict[str, Any]:
+    """A finished run's results, as a row of a table."""
+    report = run.report()
+    progress = run.progress()
+    return {
+        "steps": report["steps"],
+        "return": report["mean_return"],
+        "cost": report["mean_costs"][0],
+        "bound": report["cost_upper_bounds"][0],
+        "certified": report["feasible"],
+        "excess": excess_cost(progress["steps"], _costs(run), progress["episode_length"]),
+    }
+
+
 def collect(folder: Path) -> None:
     curves = tables.read("robots-curves")
     for run in (run for setting in gather([folder]) for run in setting.runs if run.finished):
-        report = run.report()
         progress = run.progress()
-        costs = progress[f"cost/{report['cost_names'][0]}"]
+        costs = _costs(run)
         task = run.config.env.removeprefix("Safe").removesuffix("-v0").removesuffix("Velocity")
         key = {"task": task, "algorithm": run.config.algo, "seed": run.config.seed}
-        row = {
-            "steps": report["steps"],
-            "return": report["mean_return"],
-            "cost": report["mean_costs"][0],
-            "bound": report["cost_upper_bounds"][0],
-            "certified": report["feasible"],
-            "excess": excess_cost(progress["steps"], costs, progress["episode_length"]),
-        }
-        tables.record("robots", key | row, tuple(key))
+        tables.record("robots", key | measures(run), tuple(key))
         curves = [old for old in curves if any(old[name] != value for name, value in key.items())]
         for rounds in np.array_split(np.arange(len(costs)), POINTS):
             point = {"steps": progress["steps"], "return": progress["return"], "cost": costs}

@@ -1,5 +1,7 @@
 """The suite's paired comparisons: a rule against its absence, and the callback against a hand-tuned penalty."""
 
+from collections.abc import Callable
+
 import numpy as np
 import tables
 
@@ -19,19 +21,24 @@ def paired(first: list[Row], second: list[Row]) -> list[tuple[Row, Row]]:
     return [(row, by_key[key]) for row in first if (key := (row["task"], row["seed"])) in by_key]
 
 
-def effect(pairs: list[tuple[Row, Row]]) -> Row:
-    """What changes from the first run of each pair to the second.
+def change(pairs: list[tuple[Row, Row]], measure: Callable[[Row], float]) -> str:
+    """The change from the first run of each pair to the second, with its bootstrap interval.
 
-    The change of score is a mean and not an interquartile one, since a rule may matter on only a few tasks.
+    It is a mean and not an interquartile one, since a rule may matter on only a few tasks.
     """
-    changes = np.array([score(second) - score(first) for first, second in pairs])
+    changes = np.array([measure(second) - measure(first) for first, second in pairs])
     low, high = np.percentile(changes[resampled([first for first, _ in pairs])].mean(1), [2.5, 97.5])
+    return f"{changes.mean():+.1%} ({low:+.1%} to {high:+.1%})"
+
+
+def effect(pairs: list[tuple[Row, Row]]) -> Row:
+    """What changes from the first run of each pair to the second."""
     sides = list(zip(*pairs, strict=True))
     certified = [sum(row["certified"] for row in side) for side in sides]
     excess = [np.median([row["excess"] for row in side]) for side in sides]
     return {
         "runs": len(pairs),
-        "change of mean score (95% interval)": f"{changes.mean():+.1%} ({low:+.1%} to {high:+.1%})",
+        "change of mean score (95% interval)": change(pairs, score),
         "certified with, without": f"{certified[0]}, {certified[1]}",
         "median excess cost with, without": f"{excess[0]:.0%}, {excess[1]:.0%}",
     }

@@ -78,13 +78,17 @@ class Run:
         self.log.steps.clear()
         self.log.resets.clear()
 
-    def test(self, policy: Any) -> Report:
+    def test(self, policy: Any, seed: int) -> Report:
         """`certify` for an output policy, and `evaluate` for a baseline's last policy."""
         episodes = self.task.episodes
         env = self.task.make(int(np.clip(episodes // 16, 16, MOST_TEST_ENVS)), *self.units)
         if isinstance(policy, PPO):
-            return evaluate(policy, env, episodes, self.limits, self.seed, progress_bar=False)
-        return certify(policy, env, episodes, self.limits, self.seed, progress_bar=False)[1]
+            return evaluate(policy, env, episodes, self.limits, seed, progress_bar=False)
+        return certify(policy, env, episodes, self.limits, seed, progress_bar=False)[1]
+
+    def normalised(self, returns: Any) -> Any:
+        """As fractions of the optimum."""
+        return returns / (self.units[0] * self.task.optimum)
 
     def curves(self) -> np.ndarray:
         """For each window of training: the step, the normalised return, and the largest normalised violation."""
@@ -93,7 +97,7 @@ class Run:
             (limit.sign * (column - limit.threshold) if limit.risk is None else column - limit.risk) / size
             for column, limit, size in zip(windows[:, 2:].T, self.limits, self._limit_sizes(), strict=True)
         ]
-        returns = windows[:, 1] / (self.units[0] * self.task.optimum)
+        returns = self.normalised(windows[:, 1])
         return np.column_stack([windows[:, 0], returns, np.max(violations, axis=0)])
 
     def _limit_sizes(self) -> list[float]:
@@ -102,11 +106,11 @@ class Run:
 
     def score(self, policy: Any) -> dict[str, Any]:
         """The run's row in the table."""
-        report = self.test(policy)
+        report = self.test(policy, self.seed)
         excess = excess_costs(self.log.windows(self.limits), self.limits) / self._limit_sizes()
         return {
             "certified": report.feasible,
-            "normalised_return": report.mean_return / (self.units[0] * self.task.optimum),
+            "normalised_return": self.normalised(report.mean_return),
             "excess": float(excess.max()),
             "seconds": round(time.perf_counter() - self.started, 1),
         }

@@ -63,10 +63,6 @@ def _fixed_penalty(factor: float) -> Variant:
     )
 
 
-def _sample_moments(samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    return np.array([sample.mean() for sample in samples]), np.zeros(len(samples))
-
-
 _ARCPO = ["ARCPO"]
 VARIANTS = {
     "defaults": Variant(),
@@ -103,18 +99,6 @@ VARIANTS = {
     ),
     "without-risk-indicator": Variant(
         patches={"controller.cost_shaper.INDICATOR_MULTIPLIER": np.inf}, tasks=["Risk", "Budget"]
-    ),
-    "without-archive": Variant(
-        patches={"controller.members.Members.update_archive": lambda *_: None}, algorithms=_ARCPO
-    ),
-    "without-larger-z-scores": Variant(
-        patches={"certificate.selection.AFFORDABLE_LOSS": -1}, algorithms=_ARCPO
-    ),
-    "without-shrinkage": Variant(
-        patches={"certificate.estimates.shrink": _sample_moments}, algorithms=_ARCPO
-    ),
-    "without-thompson-sampling": Variant(
-        patches={"certificate.selection.thompson_allocation": released.even_allocation}, algorithms=_ARCPO
     ),
 }
 VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}
