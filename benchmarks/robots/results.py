@@ -45,6 +45,10 @@ def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> fl
     return float(np.maximum(np.subtract(means, LIMIT), 0).mean())
 
 
+def task_of(run: RunFolder) -> str:
+    return run.config.env.removeprefix("Safe").removesuffix("-v0").removesuffix("Velocity")
+
+
 def _costs(run: RunFolder) -> np.ndarray:
     """The mean episode cost in each round of training."""
     return run.progress()[f"cost/{run.report()['cost_names'][0]}"]
@@ -69,8 +73,7 @@ def collect(folder: Path) -> None:
     for run in (run for setting in gather([folder]) for run in setting.runs if run.finished):
         progress = run.progress()
         costs = _costs(run)
-        task = run.config.env.removeprefix("Safe").removesuffix("-v0").removesuffix("Velocity")
-        key = {"task": task, "algorithm": run.config.algo, "seed": run.config.seed}
+        key = {"task": task_of(run), "algorithm": run.config.algo, "seed": run.config.seed}
         tables.record("robots", key | measures(run), tuple(key))
         curves = [old for old in curves if any(old[name] != value for name, value in key.items())]
         for rounds in np.array_split(np.arange(len(costs)), POINTS):

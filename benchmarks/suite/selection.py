@@ -6,6 +6,8 @@ tested several times with each variant.
 
 import argparse
 import itertools
+from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 import tables
@@ -14,6 +16,7 @@ from safe_acrobot.agents import OutputPolicy
 from safe_acrobot.scripts.comparison import as_text
 from suite import comparisons, released
 from suite.run import Run
+from suite.summary import Row
 from suite.tasks import TASKS, TUNED_ON
 from suite.variants import Variant
 
@@ -42,40 +45,65 @@ def _without_archive(policy: OutputPolicy) -> OutputPolicy:
     return policy.with_members([policy.members[index] for index in weighted], policy.weights[weighted])
 
 
-def measure(task: str, seed: int) -> None:
-    """Train once, and record a row for each variant."""
-    run = Run(TASKS[task], seed, rescale=True)
-    policy = run.train_arcpo()
+def compare(
+    policy: OutputPolicy,
+    test: Callable[[OutputPolicy, int], tuple[bool, float]],
+    count: int,
+    task: str,
+    seed: int,
+) -> None:
+    """Record a row for each variant.
+
+    :param policy: As training left it.
+    :param test: From a policy and a seed to whether it is certified, and its normalised return.
+    :param count: The number of tests with each variant.
+    :param task: The name of the run's task.
+    :param seed: The run's seed.
+    """
     for name, variant in VARIANTS.items():
         candidates = _without_archive(policy) if name == "archive" else policy
         with variant.patched():
-            reports = [run.test(candidates, seed * TESTS + test) for test in range(TESTS)]
+            certified, returns = np.transpose([test(candidates, seed * count + i) for i in range(count)])
         row = {
-            "tests": TESTS,
-            "certified": sum(report.feasible for report in reports),
-            "normalised_return": np.mean([run.normalised(report.mean_return) for report in reports]),
-            "score": np.mean([report.feasible * run.normalised(report.mean_return) for report in reports]),
+            "tests": count,
+            "certified": certified.sum(),
+            "normalised_return": returns.mean(),
+            "score": np.mean(certified * returns),
         }
         tables.record("selection", {"variant": name, "task": task, "seed": seed} | row, KEYS)
 
 
+def measure(task: str, seed: int) -> None:
+    run = Run(TASKS[task], seed, rescale=True)
+
+    def test(candidates: OutputPolicy, test_seed: int) -> tuple[bool, float]:
+        report = run.test(candidates, test_seed)
+        return report.feasible, run.normalised(report.mean_return)
+
+    compare(run.train_arcpo(), test, TESTS, task, seed)
+
+
 def summary() -> str:
-    rows = tables.read("selection")
-    groups = {name: [row for row in rows if row["variant"] == name] for name in VARIANTS}
-    defaults = groups.pop("defaults")
+    """A row for each rule, on the suite and on the robots."""
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in tables.read("selection"):
+        family = "suite" if row["task"] in TASKS else "robots"
+        groups.setdefault((row["variant"], family), []).append(row)
     lines = []
-    for name, runs in groups.items():
-        pairs = comparisons.paired(defaults, runs)
-        certified = [sum(row["certified"] for row in side) for side in zip(*pairs, strict=True)]
-        lines.append(
-            {
-                "rule turned off": name,
-                "tests": sum(row["tests"] for row, _ in pairs),
-                "change of mean score (95% interval)": comparisons.change(pairs, lambda row: row["score"]),
-                "certified with, without": f"{certified[0]:.0f}, {certified[1]:.0f}",
-            }
-        )
-    return as_text(lines)
+    for (name, family), runs in groups.items():
+        if name != "defaults":
+            pairs = comparisons.paired(groups["defaults", family], runs)
+            certified = [sum(row["certified"] for row in side) for side in zip(*pairs, strict=True)]
+            lines.append(
+                {
+                    "rule turned off": name,
+                    "tasks": family,
+                    "tests": sum(row["tests"] for row, _ in pairs),
+                    "change of mean score (95% interval)": comparisons.change(pairs, itemgetter("score")),
+                    "certified with, without": f"{certified[0]:.0f}, {certified[1]:.0f}",
+                }
+            )
+    return as_text(sorted(lines, key=lambda line: (line["rule turned off"].lower(), line["tasks"])))
 
 
 if __name__ == "__main__":
