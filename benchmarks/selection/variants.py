@@ -1,28 +1,18 @@
-"""`certify` with one rule of its selection turned off.
+"""The rules of selection, how each is turned off, and the table that compares them."""
 
-Whether one test passes is largely luck. So each of `ARCPO`'s runs is trained once, and then selected from and
-tested several times with each variant.
-"""
-
-import argparse
-import itertools
 from collections.abc import Callable
 from operator import itemgetter
 
 import numpy as np
 import tables
+from suite import comparisons, released
+from suite.summary import Row
+from suite.variants import Variant
 
 from safe_acrobot.agents import OutputPolicy
 from safe_acrobot.scripts.comparison import as_text
-from suite import comparisons, released
-from suite.run import Run
-from suite.summary import Row
-from suite.tasks import TASKS, TUNED_ON
-from suite.variants import Variant
 
-TESTS = 5  # of each run, with each variant
-SEEDS = 401, 402, 403
-KEYS = "variant", "task", "seed"
+KEYS = "variant", "family", "task", "seed"
 
 
 def _sample_moments(samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -49,46 +39,36 @@ def compare(
     policy: OutputPolicy,
     test: Callable[[OutputPolicy, int], tuple[bool, float]],
     count: int,
-    task: str,
-    seed: int,
+    key: Row,
 ) -> None:
     """Record a row for each variant.
 
     :param policy: As training left it.
     :param test: From a policy and a seed to whether it is certified, and its normalised return.
     :param count: The number of tests with each variant.
-    :param task: The name of the run's task.
-    :param seed: The run's seed.
+    :param key: The run's family of tasks, its task and its seed.
     """
+    seeds = range(key["seed"] * count, (key["seed"] + 1) * count)
     for name, variant in VARIANTS.items():
+        if name == "archive" and key["family"] == "made up":  # they were not trained, so they have none
+            continue
         candidates = _without_archive(policy) if name == "archive" else policy
         with variant.patched():
-            certified, returns = np.transpose([test(candidates, seed * count + i) for i in range(count)])
+            certified, returns = np.transpose([test(candidates, seed) for seed in seeds])
         row = {
             "tests": count,
             "certified": certified.sum(),
             "normalised_return": returns.mean(),
             "score": np.mean(certified * returns),
         }
-        tables.record("selection", {"variant": name, "task": task, "seed": seed} | row, KEYS)
-
-
-def measure(task: str, seed: int) -> None:
-    run = Run(TASKS[task], seed, rescale=True)
-
-    def test(candidates: OutputPolicy, test_seed: int) -> tuple[bool, float]:
-        report = run.test(candidates, test_seed)
-        return report.feasible, run.normalised(report.mean_return)
-
-    compare(run.train_arcpo(), test, TESTS, task, seed)
+        tables.record("selection", {"variant": name} | key | row, KEYS)
 
 
 def summary() -> str:
-    """A row for each rule, on the suite and on the robots."""
+    """A row for each rule, and each family of tasks."""
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in tables.read("selection"):
-        family = "suite" if row["task"] in TASKS else "robots"
-        groups.setdefault((row["variant"], family), []).append(row)
+        groups.setdefault((row["variant"], row["family"]), []).append(row)
     lines = []
     for (name, family), runs in groups.items():
         if name != "defaults":
@@ -104,13 +84,3 @@ def summary() -> str:
                 }
             )
     return as_text(sorted(lines, key=lambda line: (line["rule turned off"].lower(), line["tasks"])))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
-    done = [(row["task"], row["seed"]) for row in tables.read("selection")]
-    for seed, task in itertools.product(parser.parse_args().seeds, TUNED_ON):
-        if done.count((task, seed)) < len(VARIANTS):
-            measure(task, seed)
-    print(summary())

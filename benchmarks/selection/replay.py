@@ -1,0 +1,64 @@
+"""Running `certify` on a record of each member's episodes, which takes a fraction of a second."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from gymnasium import spaces
+from suite.batch_env import BatchEnv
+from suite.summary import Row
+
+from safe_acrobot.agents import OutputPolicy, certify
+from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.snapshots.spec import PolicySpec
+from selection import variants
+
+LIMIT = 25
+TESTS = 20  # of each policy, with each variant
+ENVS = 16
+
+
+class Replay(BatchEnv):
+    """An episode is one step, in which action i gets the return and cost of one of member i's episodes."""
+
+    episode_length = 1
+
+    def __init__(self, episodes: np.ndarray) -> None:
+        self.single_action_space = spaces.Discrete(len(episodes))
+        self.episodes = episodes
+        super().__init__(ENVS)
+
+    def play(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        drawn = self.episodes[actions, self.np_random.integers(self.episodes.shape[1], size=self.num_envs)]
+        return drawn[:, 0], drawn[:, 1]
+
+
+def _replaying(member: Member, index: int, count: int) -> Member:
+    """The member with a network that always takes action `index` of `count`."""
+    parameters = np.zeros(2 * count, np.float32)  # the weights, and then the biases
+    parameters[count + index] = 99
+    mlp = {"parameters": parameters, "sizes": [1, count], "activation": 1, "one_hot": False}
+    return replace(member, mlp=mlp, log_std=np.zeros(0), normalization={}, worst={})
+
+
+def compare(
+    members: Sequence[Member], weights: np.ndarray, record: np.ndarray, episodes: int, key: Row
+) -> None:
+    """Record a row for each variant. Returns are fractions of the best member's, whatever its cost.
+
+    :param members: Only what they recorded in training is used.
+    :param weights: Those of training.
+    :param record: Returns and costs, shape (n_members, n_episodes, 2).
+    :param episodes: Of each test.
+    :param key: The run's family of tasks, its task and its seed.
+    """
+    env = Replay(record)
+    spec = PolicySpec(env.single_observation_space, env.single_action_space)
+    members = [_replaying(member, index, len(members)) for index, member in enumerate(members)]
+    best_return = record[..., 0].mean(1).max()
+
+    def test(candidates: OutputPolicy, seed: int) -> tuple[bool, float]:
+        report = certify(candidates, env, episodes, seed=seed, progress_bar=False)[1]
+        return report.feasible, report.mean_return / best_return
+
+    variants.compare(OutputPolicy(spec, members, weights, cost_limits=[LIMIT]), test, TESTS, key)
