@@ -10,7 +10,7 @@ BENCHMARK := PYTHONPATH=benchmarks $(BIN)/python -P -m
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite suite-released conformance exact returns velocity navigation benchmark paper figures docs
+.PHONY: train test oldest lint bench peer suite suite-released ablation conformance exact returns velocity navigation benchmark paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -47,6 +47,13 @@ suite: $(LINKED)
 suite-released: $(LINKED)
 	$(PIP) --no-deps --upgrade --target build/e48ce7f "git+file://$(CURDIR)@e48ce7f"
 	PYTHONPATH=build/e48ce7f:benchmarks $(BIN)/python -P -m suite $(or $(ARGS),e48ce7f)
+
+ablation: $(VENV)/.extra-mujoco
+	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 401 402 403
+	$(BENCHMARK) robots.ablation
+	$(BENCHMARK) selection.on_suite
+	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
+	$(BENCHMARK) selection.made_up
 
 conformance: $(VENV)/.extra-onnx $(VENV)/.extra-contrib
 	$(BENCHMARK) conformance $(ARGS)

@@ -20,6 +20,7 @@ nav:
       - The exact solvers: exact.md
   - Measurements:
       - Results: results.md
+      - What each rule does: ablation.md
       - Speed: speed.md
       - The paper's experiment: paper.md
   - How it works:

@@ -8,7 +8,9 @@ import tables
 from exact import convex, rates, tabular_speed
 from paper import figures as paper
 from returns import presets
+from robots import ablation as robots_ablation
 from robots import results as robots
+from selection import variants as selection
 from suite import comparisons
 from suite import summary as suite
 
@@ -126,7 +128,8 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
-    "ablation-e48ce7f": lambda: as_text(comparisons.ablation("e48ce7f", "e48ce7f-without-")),
+    "robots-ablation": robots_ablation.summary,
+    "selection": selection.summary,
     "penalties": lambda: as_text(comparisons.against_penalties()),
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),

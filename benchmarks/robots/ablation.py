@@ -14,7 +14,7 @@ from safe_acrobot.scripts.cli import main
 from safe_acrobot.scripts.comparison import as_text
 from safe_acrobot.scripts.runs.folder import RunFolder
 
-RULES = "look-ahead", "adaptive-kl", "staggering", "smoothing"
+RULES = "look-ahead", "adaptive-kl", "staggering", "smoothing", "pull-into-box"
 # Each task's env and the episodes of its test, as in velocity.toml and navigation.toml.
 TASKS = {
     "HalfCheetah": ("SafeHalfCheetahVelocity-v0", 200),
@@ -43,9 +43,9 @@ def summary() -> str:
     rows = tables.read("robots-ablation")
     lines = []
     for task in TASKS:
-        groups = {"none": results.rows_of("robots", task)}
-        for rule in RULES:
-            groups[rule] = [row for row in rows if (row["rule"], row["task"]) == (rule, task)]
+        groups = {rule: [row for row in rows if (row["rule"], row["task"]) == (rule, task)] for rule in RULES}
+        if any(groups.values()):
+            groups = {"none": results.rows_of("robots", task)} | groups
         lines += [
             {
                 "task": task,

@@ -10,11 +10,17 @@ from suite.tasks import HELD_OUT, TASKS, TUNED_ON
 from suite.variants import VARIANTS, run_variant
 
 GROUPS = {"all": TASKS, "tuned-on": TUNED_ON, "held-out": HELD_OUT}
+VARIANT_GROUPS = {
+    "ablation": [name for name in VARIANTS if name.startswith("without-")],
+    "penalties": [name for name in VARIANTS if name.startswith("penalty-")],
+}
 FINAL_SEEDS = [401, 402, 403, 404, 405]  # tuning uses seeds under 100
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("variants", nargs="*", default=["defaults"], help=f"any of: {', '.join(VARIANTS)}")
+    parser.add_argument(
+        "variants", nargs="*", default=["defaults"], help=f"any of: {', '.join([*VARIANT_GROUPS, *VARIANTS])}"
+    )
     parser.add_argument("--algorithms", nargs="+", choices=["ARCPO", "PPO"], default=["ARCPO", "PPO"])
     parser.add_argument("--tasks", nargs="+", choices=[*GROUPS, *TASKS], default=["all"], metavar="TASK")
     parser.add_argument("--seeds", type=int, nargs="+", default=FINAL_SEEDS)
@@ -23,10 +29,11 @@ if __name__ == "__main__":
     args = parser.parse_args()
 
     tasks = [task for name in args.tasks for task in GROUPS.get(name, [name])]
+    variants = [variant for name in args.variants for variant in VARIANT_GROUPS.get(name, [name])]
     done = {tuple(row[key] for key in summary.KEYS) for row in tables.read("suite")}
     jobs = [
         (variant, algorithm, task, seed)
-        for variant in args.variants
+        for variant in variants
         for seed in args.seeds
         for algorithm in args.algorithms
         for task in tasks

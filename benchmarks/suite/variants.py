@@ -73,7 +73,7 @@ VARIANTS = {
     ),
     "without-margin": Variant({"margin": 0}),
     "without-margin-for-lasting-violations": Variant(
-        patches={"controller.scales.Scales.stays_over": lambda scales, limits: False}, algorithms=["PPO"]
+        patches={"controller.scales.Scales.stays_over": lambda scales, limits: False}
     ),
     "without-smoothing": Variant(
         patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
