@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import tables
-from run_policy import trained_policy
 
 from safe_acrobot.agents import evaluate
 from safe_acrobot.scripts.comparison import SWEEP_MARK, sweep_settings
 from safe_acrobot.scripts.runs.envs import make_for_evaluation
 from safe_acrobot.scripts.runs.folder import RunFolder
+from safe_acrobot.scripts.runs.training import every_member
 
 Row = dict[str, Any]
 LIMIT = 50.0
@@ -52,7 +52,7 @@ def measures(run: RunFolder) -> Row:
 def last_and_output(run: RunFolder) -> Row:
     """Both as training left them, before the certificate re-weights anything."""
     row = dict[str, Any]()
-    output = trained_policy(run)
+    output = every_member(run)
     for name, policy in ("last", output.reweighted(np.eye(len(output.weights))[-1])), ("output", output):
         report = evaluate(policy, make_for_evaluation(run.config, 512), 512, seed=run.config.seed + 1000)
         row |= {f"{name}_return": report.mean_return, f"{name}_cost": float(report.mean_costs.max())}

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import torch
+from robots.results import LIMIT
 
 from safe_acrobot.agents.snapshots.member import Member
 from selection import replay, variants
@@ -24,7 +25,7 @@ def measure(case: str, seed: int) -> None:
     """A member's return grows with its cost, and some members are worse than others at the same cost."""
     rng = np.random.default_rng(seed)
     mean_costs, shape = CASES[case]
-    mean_returns = np.sqrt(mean_costs / replay.LIMIT) * rng.uniform(0.6, 1, MEMBERS)
+    mean_returns = np.sqrt(mean_costs / LIMIT) * rng.uniform(0.6, 1, MEMBERS)
     size = MEMBERS, RECORDED_EPISODES
     returns = rng.normal(mean_returns[:, None], 0.2, size)
     costs = rng.gamma(shape, mean_costs[:, None] / shape, size)

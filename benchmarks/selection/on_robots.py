@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from robots.results import task_of
-from run_policy import trained_policy
 
 from safe_acrobot.agents import OutputPolicy
 from safe_acrobot.agents.evaluation.adapters import MixtureAdapter
@@ -15,6 +14,7 @@ from safe_acrobot.agents.evaluation.evaluator import Evaluator
 from safe_acrobot.scripts.comparison import gather
 from safe_acrobot.scripts.runs.envs import make_vector
 from safe_acrobot.scripts.runs.folder import RunFolder
+from safe_acrobot.scripts.runs.training import every_member
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from selection import replay, variants
 
@@ -35,7 +35,7 @@ def recorded_episodes(run: RunFolder, policy: OutputPolicy) -> np.ndarray:
 
 
 def measure(run: RunFolder) -> None:
-    policy = trained_policy(run)
+    policy = every_member(run)
     key = {"family": "robots", "task": task_of(run), "seed": run.config.seed}
     replay.compare(policy.members, policy.weights, recorded_episodes(run, policy), run.config.episodes, key)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from gymnasium import spaces
+from robots.results import LIMIT
 from suite.batch_env import BatchEnv
 from suite.summary import Row
 
@@ -13,7 +14,6 @@ from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from selection import variants
 
-LIMIT = 25
 TESTS = 20  # of each policy, with each variant
 ENVS = 16
 

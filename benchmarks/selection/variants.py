@@ -30,11 +30,6 @@ VARIANTS = {
 }
 
 
-def _without_archive(policy: OutputPolicy) -> OutputPolicy:
-    weighted = np.flatnonzero(policy.weights)
-    return policy.with_members([policy.members[index] for index in weighted], policy.weights[weighted])
-
-
 def compare(
     policy: OutputPolicy,
     test: Callable[[OutputPolicy, int], tuple[bool, float]],
@@ -52,7 +47,8 @@ def compare(
     for name, variant in VARIANTS.items():
         if name == "archive" and key["family"] == "made up":  # they were not trained, so they have none
             continue
-        candidates = _without_archive(policy) if name == "archive" else policy
+        # Archived members have a weight of 0, which `reweighted` leaves out.
+        candidates = policy.reweighted(policy.weights) if name == "archive" else policy
         with variant.patched():
             certified, returns = np.transpose([test(candidates, seed) for seed in seeds])
         row = {
