@@ -168,7 +168,7 @@ class Learner:
         if rollout.truncated:
             rows = np.concatenate(rollout.truncated)
             final = self.critic.network.prepare(joined(rollout.final_observations))
-            rewards[rows] += objective.gammas * self.critic.values(final, len(rows))
+            rewards[rows] += objective.gammas.astype(np.float32) * self.critic.values(final, len(rows))
         return kernels.advantages(
             rewards.reshape(n_steps, n_envs, -1),
             values.reshape(n_steps + 1, n_envs, -1),

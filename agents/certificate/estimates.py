@@ -73,10 +73,6 @@ class Estimates:
 
         counts = np.array([[len(sample)] for sample in samples])
         self.returns = np.array([sample.returns.mean() for sample in samples])
-        return_variances = _shrunk_variances([sample.returns[:, None] for sample in samples])
-        self.return_errors = np.sqrt(return_variances / counts)[:, 0]
-
-        self._sample_means = np.array([table.mean(0) for table in constraint_values])
         self.means = np.zeros(self.worst.shape)
         variances = _shrunk_variances(constraint_values)
         for column in range(len(self._limit_indices)):
@@ -143,10 +139,3 @@ class Estimates:
             test_error = np.sqrt(np.maximum(weights @ test_variances, 0) + tiny)
             gradient -= special.ndtri(self.confidence_bounds.error_each) * test_variances / (2 * test_error)
         return gradient / self.units
-
-    def posterior_draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Mean returns and mean constraint values that the candidates may truly have.
-
-        These are not shrunk, so a candidate that looks safer than its neighbours gets the episodes to show it.
-        """
-        return rng.normal(self.returns, self.return_errors), rng.normal(self._sample_means, self.errors)

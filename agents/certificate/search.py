@@ -1,7 +1,7 @@
 """How the episodes of the selection are spent, for a mixture and for a single network.
 
-The budget is split into equal phases. The first plays every candidate. Later ones go to the candidates that may
-turn out best, by Thompson sampling, and more and more to the selection as it stands.
+The budget is split into equal phases. The first is shared evenly among the candidates. Each later one gives more
+of its episodes to the selection as it stands.
 """
 
 import numpy as np
@@ -20,10 +20,8 @@ def _play_phase(candidates: Candidates, count: int, single: bool, exploitation: 
     """Play `count` episodes, of which the fraction `exploitation` go to the present selection."""
     if count:
         selector = selection.best_candidate if single else selection.best_mixture
-        estimates = candidates.estimates()
-        selected = selector(estimates, Z_SCORE, with_bounds=True).weights
-        promising = selection.thompson_allocation(estimates, selected, single, candidates.evaluator.rng)
-        candidates.play(apportion(exploitation * selected + (1 - exploitation) * promising, count))
+        selected = selector(candidates.estimates(), Z_SCORE, with_bounds=True).weights
+        candidates.play(apportion(exploitation * selected + (1 - exploitation) / len(selected), count))
 
 
 def _finish(candidates: Candidates, single: bool) -> np.ndarray:

@@ -13,7 +13,6 @@ from safe_acrobot.agents.certificate.estimates import Estimates
 
 Z_SCORE = 2.2  # more than the 1.65 of a 95% chance, since the candidates that look best have often been lucky
 AFFORDABLE_LOSS = 0.01  # of the return. A z-score up to twice as large is used if it costs no more.
-POSTERIOR_DRAWS = 12  # of Thompson sampling, for each allocation of episodes
 
 # These belong to the optimisers, and do not change the problem that is solved.
 VIOLATION_PENALTY = 1000  # for one unit of violation, where the range of the returns is 1
@@ -154,21 +153,3 @@ def select(estimates: Estimates, selector: Selector) -> np.ndarray:
         if not safer.violation and loss <= AFFORDABLE_LOSS * abs(selection.mean_return):
             return safer.weights
     return selection.weights
-
-
-def thompson_allocation(
-    estimates: Estimates, selected: np.ndarray, single: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Each candidate's weight in the best selection, on average over the posterior: where episodes are best spent."""
-    width = estimates.bound_width(selected) + Z_SCORE * estimates.student_width(selected) / 2
-    totals = np.zeros(len(selected))
-    # A draw is much cheaper with no program.
-    for _ in range(POSTERIOR_DRAWS * (len(selected) if single else 1)):
-        returns, means = estimates.posterior_draw(rng)
-        violations = (means + width - estimates.constraint_limits) / estimates.units
-        if single:
-            summed = np.where(estimates.allowed, np.maximum(violations, 0).sum(1), np.inf)
-            totals[np.lexsort([-returns, summed])[0]] += 1
-        else:
-            totals += _linear_program(returns, violations, estimates.allowed)
-    return totals / totals.sum()

@@ -256,9 +256,7 @@ class LagrangeController:
         limits = self.limits.constraint_limits
         lowest = snapped(self.scales.lowest_score, limits)
         known_slack = np.where(np.isfinite(limits), limits - lowest, 0)
-        # A cost that nears its limit from above, ever more slowly, would never show that it can go lower.
-        room = np.where(self.scales.stays_over(limits), unit, known_slack)
-        self.targets = limits - margin.margin(self.settings, room, unit, progress)
+        self.targets = limits - margin.margin(self.settings, known_slack, unit, progress)
 
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
         # present violation. One episode that happened to land on the limit would otherwise make it 0.
@@ -268,7 +266,10 @@ class LagrangeController:
         self.multiplier_scale = self.scales.natural_multiplier(slack / self._value_per_step_cost())
 
     def _smoothed_violation(self, values: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
-        """The violation that moves the multipliers: normalised and clipped, or raw under the paper's schedule."""
+        """The violation that moves the multipliers: normalised and clipped, or raw under the paper's schedule.
+
+        It is smoothed first. Otherwise the clip would cut off most of a rare, large cost in a round of few episodes.
+        """
         has_limit = np.isfinite(self.limits.constraint_limits)
         violation = np.where(has_limit, values - self.targets, 0.0)
         if self.settings.is_paper_schedule:

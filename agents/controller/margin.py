@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_acrobot.agents.settings import DualSettings
 
-FIRST_MARGIN = 0.3  # of the slack
+FIRST_MARGIN = 0.3  # of the distance between the limit and the lowest episode seen
 LAST_MARGIN = 0.03  # so that the output policy is within its limits even without `certify`
 
 
@@ -16,8 +16,8 @@ def margin(settings: DualSettings, slack: np.ndarray, unit: np.ndarray, progress
     """How far inside each limit training aims.
 
     :param settings: A numeric `margin` is a fixed fraction of the unit, and the paper's schedule has none.
-    :param slack: How far inside each limit a policy is taken to be able to go. A target beyond that may be out
-        of reach, and would raise its multiplier for ever.
+    :param slack: How far the lowest episode so far was inside each limit. A target beyond that may be out of
+        reach, and would raise its multiplier for ever.
     :param unit: The unit of each limit's violation, which is usually the limit itself.
     :param progress: The fraction of training that is done, from 0 to 1.
     """

@@ -111,10 +111,6 @@ class Scales:
     def recent_worst(self) -> np.ndarray:
         return RoundStatistics(*self.window.max(0, initial=-np.inf)).worst
 
-    def stays_over(self, limits: np.ndarray) -> np.ndarray:
-        """Whether each mean constraint value has been over its limit for a whole window of rounds."""
-        return (RoundStatistics(*self.window.min(0)).mean > limits) & (len(self.window) == WINDOW)
-
     @property
     def reward(self) -> float:
         """The reward's RMS. Before any reward, a cost's size stands in, so that limits are still enforced."""

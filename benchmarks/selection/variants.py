@@ -5,7 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 import tables
-from suite import comparisons, released
+from suite import comparisons
 from suite.summary import Row
 from suite.variants import Variant
 
@@ -24,9 +24,6 @@ VARIANTS = {
     "archive": Variant(),
     "larger z-scores": Variant(patches={"certificate.selection.AFFORDABLE_LOSS": -1}),
     "shrinkage": Variant(patches={"certificate.estimates.shrink": _sample_moments}),
-    "Thompson sampling": Variant(
-        patches={"certificate.selection.thompson_allocation": released.even_allocation}
-    ),
 }
 
 

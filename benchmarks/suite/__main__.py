@@ -14,7 +14,7 @@ VARIANT_GROUPS = {
     "ablation": [name for name in VARIANTS if name.startswith("without-")],
     "penalties": [name for name in VARIANTS if name.startswith("penalty-")],
 }
-FINAL_SEEDS = [401, 402, 403, 404, 405]  # tuning uses seeds under 100
+FINAL_SEEDS = [601, 602, 603, 604, 605]  # no default was chosen with these
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

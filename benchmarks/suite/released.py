@@ -17,7 +17,7 @@ def _no_shrinkage(scores: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros(len(scores)), np.zeros(len(scores))
 
 
-def even_allocation(estimates: Any, chosen: np.ndarray, single: bool, rng: Any) -> np.ndarray:
+def _even_allocation(estimates: Any, chosen: np.ndarray, single: bool, rng: Any) -> np.ndarray:
     return np.full(len(chosen), 1 / len(chosen))
 
 
@@ -53,7 +53,7 @@ _RULES: dict[str, dict[str, Any]] = {
     "extra-z-scores": {"patches": {"certificate.choice.SPARE_LUCK": ()}, "algorithms": ["ARCPO"]},
     "dropping-members": {"patches": {"certificate.choice.DROPS": 0}, "algorithms": ["ARCPO"]},
     "thompson-sampling": {
-        "patches": {"certificate.choice.contenders": even_allocation},
+        "patches": {"certificate.choice.contenders": _even_allocation},
         "algorithms": ["ARCPO"],
     },
 }

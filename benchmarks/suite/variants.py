@@ -72,9 +72,6 @@ VARIANTS = {
         patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
     ),
     "without-margin": Variant({"margin": 0}),
-    "without-margin-for-lasting-violations": Variant(
-        patches={"controller.scales.Scales.stays_over": lambda scales, limits: False}
-    ),
     "without-smoothing": Variant(
         patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
     ),

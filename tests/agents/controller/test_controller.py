@@ -60,18 +60,17 @@ def test_limits_are_enforced_with_no_reward_and_stay_finite_when_impossible():
     assert 0 < multipliers_after(2000, 0, [2], [1])[0] < np.inf
 
 
-@pytest.mark.parametrize(
-    ("costs", "target"),
-    [
-        ([10.1] * 15, 10),
-        ([10.1] * 16, 7),
-        ([10.1] * 16 + [9], 9.7),
-        ([10] * 16, 10),
-    ],
-)
-def test_a_cost_that_stays_over_its_limit_gets_the_whole_margin_until_it_comes_under(costs, target):
-    lagrange = controller([10])
-    for cost in costs:
-        observe(lagrange, np.tile([1.0, cost], (1, 16, 1)), np.ones((1, 16), bool))
-        lagrange.end_round(Member, 0, 100)
-    assert lagrange.targets == pytest.approx([target])
+@pytest.mark.parametrize("episodes_per_round", [1, 4, 16])
+def test_a_rare_cost_settles_at_its_limit_however_few_episodes_a_round_has(episodes_per_round):
+    rng = np.random.default_rng(0)
+    lagrange = controller([0.1])
+    learnt_multiplier = 0.0
+    probabilities = []
+    for step in range(500):
+        learnt_multiplier += 0.1 * (lagrange.multipliers[0] - learnt_multiplier)
+        probabilities.append(0.5 / (1 + learnt_multiplier))
+        signals = np.ones((1, episodes_per_round, 2))
+        signals[..., 1] = rng.random(episodes_per_round) < probabilities[-1]
+        observe(lagrange, signals, np.ones((1, episodes_per_round), bool))
+        lagrange.end_round(Member, step * episodes_per_round, 500 * episodes_per_round)
+    assert np.mean(probabilities[250:]) == pytest.approx(0.1, abs=0.025)
