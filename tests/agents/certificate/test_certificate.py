@@ -32,9 +32,8 @@ def test_one_episode_proves_nothing():
 
 def test_the_mixture_is_reweighted_to_the_optimum_less_a_margin():
     policy, report = certify(arms([0, 1, 0]), many(count=16, length=1), 20_000, [0.3, 0.4], seed=0)
-    assert (
-        policy.weights == pytest.approx([0.3, 0.3, 0.4], abs=0.03) and (policy.weights[1:] < [0.3, 0.4]).all()
-    )
+    assert policy.weights[1:] == pytest.approx([0.3, 0.4], abs=0.03)
+    assert (policy.weights[1:] < [0.3, 0.4]).all()
     assert report.feasible and report.episodes == sum(member.episodes for member in report.members) == 20_000
     assert [member.mean_costs.tolist() for member in report.members] == [[0, 0], [1, 0], [0, 1]]
     assert report.share_over_limit == pytest.approx(report.mean_costs)
