@@ -12,7 +12,8 @@ from scipy import optimize
 from safe_acrobot.agents.certificate.estimates import Estimates
 
 Z_SCORE = 2.2  # more than the 1.65 of a 95% chance, since the candidates that look best have often been lucky
-AFFORDABLE_LOSS = 0.01  # of the return. A z-score up to twice as large is used if it costs no more.
+LARGER_Z_SCORE = 3.3  # among many candidates of equal merit, luck counts for more. So this one is used,
+AFFORDABLE_LOSS = 0.03  # if it costs no more than this fraction of the return
 
 # These belong to the optimisers, and do not change the problem that is solved.
 VIOLATION_PENALTY = 1000  # for one unit of violation, where the range of the returns is 1
@@ -147,9 +148,8 @@ def select(estimates: Estimates, selector: Selector) -> np.ndarray:
             break
     else:
         return selector(estimates, z_score=1.0, with_bounds=False).weights
-    for z_score in 2 * Z_SCORE, 1.5 * Z_SCORE:
-        safer = selector(estimates, z_score, with_bounds=True)
-        loss = selection.mean_return - safer.mean_return
-        if not safer.violation and loss <= AFFORDABLE_LOSS * abs(selection.mean_return):
-            return safer.weights
+    safer = selector(estimates, LARGER_Z_SCORE, with_bounds=True)
+    loss = selection.mean_return - safer.mean_return
+    if not safer.violation and loss <= AFFORDABLE_LOSS * abs(selection.mean_return):
+        return safer.weights
     return selection.weights

@@ -22,7 +22,7 @@ def _sample_moments(samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 VARIANTS = {
     "defaults": Variant(),
     "archive": Variant(),
-    "larger z-scores": Variant(patches={"certificate.selection.AFFORDABLE_LOSS": -1}),
+    "larger z-score": Variant(patches={"certificate.selection.AFFORDABLE_LOSS": -1}),
     "shrinkage": Variant(patches={"certificate.estimates.shrink": _sample_moments}),
 }
 
