@@ -49,7 +49,7 @@ suite-released: $(LINKED)
 	PYTHONPATH=build/e48ce7f:benchmarks $(BIN)/python -P -m suite $(or $(ARGS),e48ce7f)
 
 ablation: $(VENV)/.extra-mujoco
-	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 401 402 403
+	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 601 602 603
 	$(BENCHMARK) robots.ablation
 	$(BENCHMARK) selection.on_suite
 	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
@@ -70,6 +70,7 @@ exact: $(LINKED)
 returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev
 	$(call sweeps,quick best quick-risk,benchmarks/returns/$$name.toml)
 	$(BENCHMARK) returns.presets runs/quick runs/best
+	$(BENCHMARK) returns.acrobot_defaults
 	$(BENCHMARK) returns.risks runs/quick-risk
 	$(BENCHMARK) returns.deploy runs/quick
 	$(BENCHMARK) returns.examples

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import tables
+from robots.results import measures
 
 from safe_acrobot.scripts.comparison import gather
 
@@ -12,4 +13,5 @@ if __name__ == "__main__":
         report = run.report()
         row = {"env": run.config.env, "seed": run.config.seed, "return": report["mean_return"]}
         row |= {"largest_share": max(report["mean_costs"]), "largest_bound": max(report["cost_upper_bounds"])}
-        tables.record("risks", row | {"certified": report["feasible"]}, ("env", "seed"))
+        row |= {"certified": report["feasible"], "excess": measures(run)["excess"]}
+        tables.record("risks", row, ("env", "seed"))

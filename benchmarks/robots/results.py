@@ -32,7 +32,7 @@ LIMIT = 25
 POINTS = 30  # of each curve
 
 
-def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> float:
+def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray, limit: float = LIMIT) -> float:
     """How far the mean episode cost in each window of steps was over the limit, averaged over the windows.
 
     Each argument has an entry for each round. A round counts by the number of episodes that fit into it.
@@ -42,7 +42,7 @@ def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray) -> fl
     means = [
         np.average(costs[windows == each], weights=episodes[windows == each]) for each in np.unique(windows)
     ]
-    return float(np.maximum(np.subtract(means, LIMIT), 0).mean())
+    return float(np.maximum(np.subtract(means, limit), 0).mean())
 
 
 def task_of(run: RunFolder) -> str:
@@ -64,7 +64,9 @@ def measures(run: RunFolder) -> dict[str, Any]:
         "cost": report["mean_costs"][0],
         "bound": report["cost_upper_bounds"][0],
         "certified": report["feasible"],
-        "excess": excess_cost(progress["steps"], _costs(run), progress["episode_length"]),
+        "excess": excess_cost(
+            progress["steps"], _costs(run), progress["episode_length"], report["cost_limits"][0]
+        ),
     }
 
 

@@ -12,7 +12,7 @@ from selection import replay, variants
 MEMBERS = 34
 RECORDED_EPISODES = 5000
 TEST_EPISODES = 200
-SEEDS = range(401, 406)
+SEEDS = range(601, 606)
 # For each case: the members' mean costs, under a limit of 25, and the shape of the gamma distribution of costs.
 CASES = {
     "two safe members": (np.array([5, 18, *[32] * (MEMBERS - 2)]), 1.0),

@@ -24,7 +24,7 @@ def measure(task: str, seed: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", type=int, nargs="*", default=[401, 402])
+    parser.add_argument("seeds", type=int, nargs="*", default=[601, 602])
     for seed, task in itertools.product(parser.parse_args().seeds, TUNED_ON):
         measure(task, seed)
     print(variants.summary())
