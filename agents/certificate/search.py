@@ -78,7 +78,8 @@ def select_single(candidates: Candidates, trained_average: Member) -> np.ndarray
     """
     policy = candidates.policy
     fraction = 1 / (PHASES + 1)  # of the episodes that are left, for each step below
-    _play_phase(candidates, candidates.portion(fraction / 2), single=False, exploitation=0.0)
+    even_shares = np.full(len(candidates.members), 1 / len(candidates.members))
+    candidates.play(apportion(even_shares, candidates.portion(fraction / 2)))
     weights = selection.select(candidates.estimates(), selection.best_mixture)
     new = [average_parameters(candidates.members, weights), trained_average]
     count = candidates.portion(fraction)

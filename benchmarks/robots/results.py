@@ -32,7 +32,7 @@ LIMIT = 25
 POINTS = 30  # of each curve
 
 
-def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray, limit: float = LIMIT) -> float:
+def excess_cost(steps: np.ndarray, costs: np.ndarray, lengths: np.ndarray, limit: float) -> float:
     """How far the mean episode cost in each window of steps was over the limit, averaged over the windows.
 
     Each argument has an entry for each round. A round counts by the number of episodes that fit into it.
