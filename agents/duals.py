@@ -54,6 +54,11 @@ class AcceleratedDual:
         self.dual = at.copy()
         self.average = at.copy()
 
+    def rescale(self, factors: np.ndarray) -> None:
+        """Convert the multipliers to another unit."""
+        self.dual = self.dual * factors
+        self.average = self.average * factors
+
     @property
     def multipliers(self) -> np.ndarray:
         """The extrapolated multipliers, which shape this round's rewards."""

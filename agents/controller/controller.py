@@ -240,7 +240,13 @@ class LagrangeController:
     ) -> np.ndarray:
         """Measure the problem's scales on a round. Returns the unit of each limit's violation."""
         statistics = self.limits.signs * episodes.costs
+        earlier_cost_unit = self.scales.cost_unit.copy()
         self.scales.update(finished_round, values, statistics, float(episodes.lengths.mean()))
+        if not self.settings.is_paper_schedule:
+            # A multiplier's unit grows when its costs shrink. It would raise the penalty just as that starts to work.
+            ratios = np.ones(len(self.limits))
+            np.divide(self.scales.cost_unit, earlier_cost_unit, out=ratios, where=earlier_cost_unit > 0)
+            self.dual.rescale(ratios)
         self.schedule.note_round(self.dual.round, finished_round.steps / total_steps)
         if not self.rounds and np.ptp(episodes.lengths) == 0:
             self.fixed_length = float(episodes.lengths[0])

@@ -74,3 +74,17 @@ def test_a_rare_cost_settles_at_its_limit_however_few_episodes_a_round_has(episo
         observe(lagrange, signals, np.ones((1, episodes_per_round), bool))
         lagrange.end_round(Member, step * episodes_per_round, 500 * episodes_per_round)
     assert np.mean(probabilities[250:]) == pytest.approx(0.1, abs=0.025)
+
+
+def test_a_multiplier_does_not_rise_merely_because_its_costs_have_become_smaller():
+    lagrange = controller([10], margin=0, lead=0)
+    # Ten rounds are over the limit. Later ones are exactly on it, with ten times as many costs of a tenth the size.
+    rounds = [np.repeat([10.0, 0.0], [2, 18])] * 10 + [np.repeat([1.0, 0.0], [10, 10])] * 40
+    multipliers = []
+    for step, costs in enumerate(rounds):
+        signals = np.ones((20, 16, 2))
+        signals[..., 1] = costs[:, None]
+        observe(lagrange, signals, np.tile(np.arange(20)[:, None] == 19, 16))
+        lagrange.end_round(Member, step * 320, len(rounds) * 320)
+        multipliers.append(lagrange.multipliers[0])
+    assert 0 < multipliers[-1] < 1.5 * multipliers[9]  # their average lags a little
