@@ -1,6 +1,6 @@
 """ARCPO's torch policies, and the choice between the fast and the plain way to run them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -8,10 +8,10 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, NatureCNN
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, MlpExtractor, NatureCNN
 from torch import nn
 
-from safe_acrobot.agents.networks import layers
+from safe_acrobot.agents.networks import layers, range_features
 from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 from safe_acrobot.wrappers.adapter import Observations
@@ -29,11 +29,41 @@ class NormalizingExtractor(FlattenExtractor):
 
     def __init__(self, observation_space: spaces.Space) -> None:
         super().__init__(observation_space)
-        self.register_buffer("mean", torch.zeros(self.features_dim))
-        self.register_buffer("scale", torch.ones(self.features_dim))
+        size = spaces.flatdim(observation_space)
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return ((self.flatten(observations) - self.mean) * self.scale).clamp(-INPUT_CLIP, INPUT_CLIP)
+
+
+class RangeExtractor(NormalizingExtractor):
+    """The critic's extractor: the normalised observation, and then its range features."""
+
+    low: torch.Tensor
+    high: torch.Tensor
+
+    def __init__(self, observation_space: spaces.Space) -> None:
+        super().__init__(observation_space)
+        self.register_buffer("low", torch.full_like(self.mean, torch.inf))
+        self.register_buffer("high", torch.full_like(self.mean, -torch.inf))
+
+    @property
+    def features_dim(self) -> int:
+        return range_features.INPUTS_PER_READING * super().features_dim
+
+    def widen(self, readings: np.ndarray) -> None:
+        """Extend the ranges to a batch of flat observations."""
+        self.low.numpy()[:] = np.minimum(self.low.numpy(), readings.min(0))
+        self.high.numpy()[:] = np.maximum(self.high.numpy(), readings.max(0))
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        readings = self.flatten(observations)
+        width = (self.high - self.low).clamp(min=0) + range_features.SMALLEST_RANGE
+        distances = torch.cat([(readings - self.low) / width, (self.high - readings) / width], dim=1)
+        positions = distances.clamp(range_features.SMALLEST_POSITION, 1)
+        features = range_features.HEIGHT * positions**range_features.POWER
+        return torch.cat([super().forward(observations), features], dim=1)
 
 
 def is_tiny_image(space: spaces.Space) -> bool:
@@ -56,15 +86,25 @@ class MlpPolicy(ActorCriticPolicy):
     :param args: As for SB3's `ActorCriticPolicy`.
     :param heads: The critic's outputs. `ARCPO` sets this.
     :param init_gain: Multiplies the initial weights of the hidden layers.
+    :param range_features: Whether the critic also sees how near each reading is to the ends of its range so far.
+        `ARCPO` sets this if it normalises the observations, except under the paper's schedule.
     :param kwargs: As for SB3's `ActorCriticPolicy`, such as `net_arch` and `activation_fn`.
     """
 
     default_extractor: type = FlattenExtractor
 
-    def __init__(self, *args: Any, heads: int = 1, init_gain: float = 1.0, **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, heads: int = 1, init_gain: float = 1.0, range_features: bool = False, **kwargs: Any
+    ) -> None:
         if kwargs.pop("share_features_extractor", False):
             raise ValueError("ARCPO cannot share a features extractor: the critic would move the policy")
         kwargs.setdefault("features_extractor_class", self.default_extractor)
+        if range_features and kwargs["features_extractor_class"] is not NormalizingExtractor:
+            raise ValueError(
+                "range_features needs Box observations, normalize_observations=True and no features extractor "
+                f"of your own, but the extractor is {kwargs['features_extractor_class'].__name__}"
+            )
+        self.range_features = range_features
         super().__init__(*args, **{"ortho_init": False, **kwargs, "share_features_extractor": False})
         self.value_net = nn.Linear(self.mlp_extractor.latent_dim_vf, heads)
         for parameter in self.mlp_extractor.parameters():
@@ -85,9 +125,37 @@ class MlpPolicy(ActorCriticPolicy):
                 self.log_std.data[:] = torch.tensor(np.log(INITIAL_STD * half_range(space)))
                 self.log_std_init = float(self.log_std.data.min())
 
+    def _build_mlp_extractor(self) -> None:
+        super()._build_mlp_extractor()
+        if self.range_features:
+            self.vf_features_extractor = RangeExtractor(self.observation_space)
+            wider = MlpExtractor(
+                self.vf_features_extractor.features_dim, self.net_arch, self.activation_fn, "cpu"
+            )
+            self.mlp_extractor.value_net = wider.value_net
+            self.mlp_extractor.latent_dim_vf = wider.latent_dim_vf
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """As in torch. A critic that was saved without range features gives them zero weights, and so the same values.
+
+        :param state_dict: The weights and buffers.
+        :param args: As in torch.
+        :param kwargs: As in torch.
+        :return: The names that are missing, and those that are unexpected.
+        """
+        if self.range_features and "vf_features_extractor.low" not in state_dict:
+            extractor = RangeExtractor(self.observation_space)
+            state_dict = {**extractor.state_dict(prefix="vf_features_extractor."), **state_dict}
+            first = "mlp_extractor.value_net.0.weight" if self.mlp_extractor.value_net else "value_net.weight"
+            if first in state_dict:
+                added = extractor.features_dim - state_dict[first].shape[1]
+                state_dict[first] = nn.functional.pad(state_dict[first], (0, added))
+        return super().load_state_dict(state_dict, *args, **kwargs)
+
     def _get_constructor_parameters(self) -> dict[str, Any]:
         """What SB3's `policy.save` keeps in order to build it again."""
-        return super()._get_constructor_parameters() | {"heads": self.value_net.out_features}
+        added = {"heads": self.value_net.out_features, "range_features": self.range_features}
+        return super()._get_constructor_parameters() | added
 
 
 class CnnPolicy(MlpPolicy):
@@ -146,7 +214,7 @@ def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: 
     linears: list[Any] = [*parts[::2], last]
     kinds = {type(layer) for layer in parts[1::2]} or {nn.Tanh}
     if (
-        type(extractor) not in (FlattenExtractor, NormalizingExtractor)
+        type(extractor) not in (FlattenExtractor, NormalizingExtractor, RangeExtractor)
         or len(parts) % 2
         or any(type(layer) is not nn.Linear or layer.bias is None for layer in linears)
         or len(kinds) > 1
@@ -155,7 +223,10 @@ def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: 
         return None
     sizes = [linears[0].in_features, *(layer.out_features for layer in linears)]
     statistics = [buffer.cpu().numpy() for buffer in extractor.buffers()]
-    return Mlp(parameters, sizes, ACTIVATIONS[kinds.pop()], not plain_box, *statistics)
+    activation = ACTIVATIONS[kinds.pop()]
+    if isinstance(extractor, RangeExtractor):
+        return range_features.RangeMlp(parameters, sizes, activation, statistics)
+    return Mlp(parameters, sizes, activation, not plain_box, *statistics)
 
 
 class TorchNetwork:

@@ -138,7 +138,8 @@ class LearnerSettings(Settings):
     """The discount of the advantages. "auto" is 0.99, but up to 0.999 for the reward where all episodes are
     equally long."""
     gae_lambda: Annotated[Number, Field(ge=0, le=1)] | Auto = "auto"
-    """The λ of generalised advantage estimation. "auto" is 0.9."""
+    """The λ of generalised advantage estimation. "auto" is 0.97, and for the policy it falls to as little as 0.75
+    while the gradient is mostly noise."""
     n_steps: Count | Auto = "auto"
     """The steps of each env in a rollout. "auto" gives batches of 256 to 16,000, by the length of the run."""
     max_kl: Positive = 0.03
@@ -147,7 +148,7 @@ class LearnerSettings(Settings):
     """The fraction of `max_kl` that is left at the end of the run."""
     cg_steps: Annotated[Whole, Field(ge=1, le=1000)] = 10
     """The iterations of the conjugate gradient method for each natural gradient."""
-    cg_damping: Positive = 0.03
+    cg_damping: Positive = 0.1
     """What is added to the diagonal of the Fisher matrix."""
     fisher_share: Fraction = 0.25
     """The fraction of a rollout that estimates the Fisher matrix. At least 1,024 steps are used, or all."""
@@ -164,7 +165,8 @@ class LearnerSettings(Settings):
     look_ahead: bool = True
     """Whether to predict each update's effect on the costs, and raise the multipliers for one that would overshoot."""
     adaptive_kl: bool = True
-    """Whether the trust region and the critic's steps shrink while the policy gradient is mostly noise."""
+    """Whether the trust region, the critic's steps and an "auto" `gae_lambda` shrink while the policy gradient is
+    mostly noise."""
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):

@@ -133,6 +133,9 @@ class ARCPO(SavingMixin):
             and not is_image_space(space)
         ):
             self.policy_kwargs.setdefault("features_extractor_class", policies.NormalizingExtractor)
+            is_normalized = self.policy_kwargs["features_extractor_class"] is policies.NormalizingExtractor
+            if is_normalized and not self.settings.is_paper_schedule:
+                self.policy_kwargs.setdefault("range_features", True)
         self.policy = self.policy_class(space, self.action_space, self.lr_schedule, **self.policy_kwargs)
         self.learner = Learner(self.policy, self.settings, rng)
 
@@ -274,10 +277,10 @@ class ARCPO(SavingMixin):
         objective = Objective(
             weights=weights,
             gammas=horizon.discounts(settings, controller.fixed_length, len(weights)),
-            gae_lambda=horizon.GAE_LAMBDA if settings.gae_lambda == "auto" else settings.gae_lambda,
             cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
             allowed_changes=allowed_changes,
             follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,
+            center_values=not settings.is_paper_schedule,
         )
         progress = self.num_timesteps / planned_steps(self)
         logged, increases = self.learner.update(rollout, bonus, objective, progress)

@@ -28,8 +28,12 @@ class Critic:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.shift[:] = state["shift"]
         self.scale[:] = state["scale"]
-        self.moments[:] = state["moments"]
-        self.steps = int(state["steps"])
+        if state["moments"].shape == self.moments.shape:
+            self.moments[:] = state["moments"]
+            self.steps = int(state["steps"])
+        else:  # it was saved without range features, so Adam starts again
+            self.moments[:] = 0
+            self.steps = 0
 
     def values(self, inputs: Any, size: int) -> np.ndarray:
         return outputs_of(self.network, inputs, size) * np.float32(self.scale) + np.float32(self.shift)

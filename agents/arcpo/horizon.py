@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from safe_acrobot.agents.arcpo.step_size import SMALLEST_FRACTION
 from safe_acrobot.agents.settings import ARCPOSettings, LearnerSettings
 
 HORIZON_RANGE = 100, 1000  # of 1 / (1 - γ), which is otherwise an episode's length
 LONG_EPISODE = 300  # steps: a shorter one is learnt sooner with the shortest horizon
-GAE_LAMBDA = 0.9
+GAE_LAMBDAS = (
+    0.75,
+    0.97,
+)  # for the noisiest gradient, and for a clear one, where the critic's bias matters more
 UPDATES = 150  # of the policy in a short run
 LONG_UPDATES = 750  # and in a long one,
 BATCHES = 256, 4096, 16_000  # the smallest, the largest of a short run, and the largest
@@ -29,6 +33,17 @@ def discounts(settings: ARCPOSettings, fixed_length: float, n_terms: int) -> np.
     reward_horizon = np.clip(fixed_length if fixed_length >= LONG_EPISODE else 0, *HORIZON_RANGE)
     other_horizon = reward_horizon if settings.is_paper_schedule else HORIZON_RANGE[0]
     return 1 - 1 / np.append(reward_horizon, np.full(n_terms - 1, other_horizon))
+
+
+def gae_lambda(settings: LearnerSettings, step_fraction: float = 1.0) -> float:
+    """λ of generalised advantage estimation. Under a noisy gradient it is lower, which trades variance for bias.
+
+    :param settings: A number given there is used as it is.
+    :param step_fraction: See `GradientSignal`.
+    """
+    if settings.gae_lambda != "auto":
+        return settings.gae_lambda
+    return float(np.interp(step_fraction, [SMALLEST_FRACTION, 1], GAE_LAMBDAS))
 
 
 def rollout_steps(settings: LearnerSettings, total_steps: int, envs: int) -> int:

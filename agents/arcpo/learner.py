@@ -8,15 +8,15 @@ from gymnasium import spaces
 from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from safe_acrobot.agents import policies
+from safe_acrobot.agents.arcpo import horizon
+from safe_acrobot.agents.arcpo.advantages import Transitions
 from safe_acrobot.agents.arcpo.critic import Critic
 from safe_acrobot.agents.arcpo.rollout import Rollout
 from safe_acrobot.agents.arcpo.step_size import GradientSignal
 from safe_acrobot.agents.arcpo.trpo import Batch, TrustRegion
-from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.networks.distributions import distribution_for
 from safe_acrobot.agents.settings import LearnerSettings, annealed
 from safe_acrobot.wrappers.adapter import row
-from safe_acrobot.wrappers.cost_vec_env import joined
 
 
 def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:
@@ -41,10 +41,10 @@ class Objective(NamedTuple):
 
     weights: np.ndarray  # of each term in the Lagrangian
     gammas: np.ndarray  # the discount of each term
-    gae_lambda: float
     cost_weights: np.ndarray  # of each term in each cost that the look-ahead watches, shape (n_terms, n)
     allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
     follow_noise: bool  # whether step sizes follow the noise of the gradient
+    center_values: bool  # whether the critic's constant term is solved for, and not only learnt
 
 
 class Learner:
@@ -111,9 +111,17 @@ class Learner:
         settings = self.settings
         n_steps, n_envs = rollout.dones.shape
         size = n_steps * n_envs
-        inputs = self.actor.prepare(rollout.observations)  # the critic's are the same
-        values = self.critic.values(inputs, size + n_envs)
-        advantages = self._advantages(rollout, bonus, values, objective)
+        inputs = self.actor.prepare(rollout.observations)
+        critic_inputs = self.critic.network.prepare(rollout.observations)
+        transitions = Transitions(rollout, bonus, self.critic, critic_inputs, objective.gammas)
+        if objective.center_values:
+            offsets = transitions.value_offsets()
+            transitions.shift_values(offsets)
+            self.critic.shift += offsets
+
+        step_fraction = self.signal.step_fraction if objective.follow_noise else 1.0
+        gae_lambda = horizon.gae_lambda(settings, step_fraction)
+        advantages = transitions.advantages(gae_lambda)
         lagrangian = advantages @ np.float32(objective.weights)
         std = lagrangian.std() + np.float32(1e-30)
         batch = Batch(
@@ -126,13 +134,12 @@ class Learner:
         costs -= costs.mean(0)
         cost_stds = costs.std(0) + np.float32(1e-30)
 
-        step_fraction = self.signal.step_fraction if objective.follow_noise else 1.0
         max_kl = step_fraction * annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
         halves = _halves(n_steps, n_envs) if objective.follow_noise else None
         step = self.trust_region.step(
             batch,
             max_kl,
-            settings.model_copy(update={"cg_damping": settings.cg_damping / step_fraction}),
+            settings,
             self.rng,
             costs / cost_stds,
             objective.allowed_changes / cost_stds,
@@ -148,34 +155,17 @@ class Learner:
         minibatch = (
             int(np.clip(size // 32, 64, 512)) if settings.critic_batch == "auto" else settings.critic_batch
         )
-        returns = advantages + values[:size]
-        loss = self.critic.fit(batch.inputs, returns, epochs, minibatch, rate, self.rng)
+        returns = transitions.returns(horizon.gae_lambda(settings))
+        loss = self.critic.fit(critic_inputs, returns, epochs, minibatch, rate, self.rng)
         self._normalize(rollout.observations)
         logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
         logged |= {"train/gamma": float(objective.gammas[0]), "train/cost_gamma": float(objective.gammas[1])}
+        logged["train/gae_lambda"] = gae_lambda
+        if objective.center_values:
+            logged["train/value_offset"] = float(offsets[0])
         if objective.follow_noise:
             logged["train/gradient_signal"] = self.signal.fraction
         return logged, step.increases * std / cost_stds
-
-    def _advantages(
-        self, rollout: Rollout, bonus: np.ndarray, values: np.ndarray, objective: Objective
-    ) -> np.ndarray:
-        """GAE of each term, shape (size, n_terms)."""
-        n_steps, n_envs = rollout.dones.shape
-        rewards = np.empty((n_steps * n_envs, len(objective.weights)), np.float32)
-        rewards[:, :-1] = rollout.rewards_and_costs.reshape(len(rewards), -1)
-        rewards[:, -1] = bonus
-        if rollout.truncated:
-            rows = np.concatenate(rollout.truncated)
-            final = self.critic.network.prepare(joined(rollout.final_observations))
-            rewards[rows] += objective.gammas.astype(np.float32) * self.critic.values(final, len(rows))
-        return kernels.advantages(
-            rewards.reshape(n_steps, n_envs, -1),
-            values.reshape(n_steps + 1, n_envs, -1),
-            rollout.dones,
-            objective.gammas,
-            objective.gae_lambda,
-        ).reshape(len(rewards), -1)
 
     def _normalize(self, observations: np.ndarray) -> None:
         if not self._normalizers:
@@ -188,3 +178,5 @@ class Learner:
         for normalizer in self._normalizers:
             normalizer.mean.numpy()[:] = self._observation_rms.mean
             normalizer.scale.numpy()[:] = 1 / np.sqrt(self._observation_rms.var + 1e-8)
+            if isinstance(normalizer, policies.RangeExtractor):
+                normalizer.widen(columns.T)

@@ -2,7 +2,7 @@
 
 A trust-region step has the same length whether its direction is signal or noise. Where it is nearly all
 noise, as with sparse costs in long episodes, full steps make the policy wander away from what it has learnt,
-and the critic fits the accidents of each batch.
+and the critic fits the accidents of each batch. So both take smaller steps, and advantages look less far ahead.
 """
 
 from dataclasses import dataclass

@@ -17,7 +17,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 POLICY_FILE = "policy.safetensors"
 RUN_MARK = "run.json"
 PathLike = str | os.PathLike[str]

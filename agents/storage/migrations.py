@@ -3,6 +3,9 @@
 Each function takes a state of any format, and returns one of the present format. A new format adds its steps here,
 and a run to tests/fixtures. Settings need no migration, since a run stores all of its own, but a sweep that is
 started again needs the defaults that it began with.
+
+Format 4 gave `ARCPO`'s critic more inputs. `MlpPolicy.load_state_dict` widens an older critic, since SB3's own ways
+of loading weights go through it too.
 """
 
 from typing import Any
@@ -113,16 +116,19 @@ def policy_state(state: State) -> State:
 
 def run_defaults(first_format: int) -> State:
     """The settings whose defaults were different in the format in which a sweep began."""
-    if first_format > 1:
-        return {}
-    return {
-        "temperature": 0.1,
-        "round_episodes": 4,
-        "lead": 3.0,
-        "gamma": 0.99,
-        "gae_lambda": 0.8,
-        "critic_epochs": 2,
-    }
+    defaults: State = {}
+    if first_format <= 3:
+        defaults |= {"cg_damping": 0.03}
+    if first_format <= 1:
+        defaults |= {
+            "temperature": 0.1,
+            "round_episodes": 4,
+            "lead": 3.0,
+            "gamma": 0.99,
+            "gae_lambda": 0.8,
+            "critic_epochs": 2,
+        }
+    return defaults
 
 
 def preset_tables(tables: dict[str, State], first_format: int) -> dict[str, State]:

@@ -79,11 +79,23 @@ def test_the_papers_schedule_has_none_of_the_additions():
     np.testing.assert_array_equal(weights(), weights(look_ahead=False, adaptive_kl=False, lead=0, margin=0))
 
 
-def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_only_there():
-    class Lottery(offer_envs.Offers):
-        def play(self, actions):
-            return self.np_random.normal(size=self.num_envs), actions
+class Lottery(offer_envs.Offers):
+    def play(self, actions):
+        return self.np_random.normal(size=self.num_envs), actions
 
+
+def test_advantages_look_less_far_ahead_where_the_gradient_is_noise_unless_lambda_is_given():
+    def lambdas(**settings):
+        agent = ARCPO("MlpPolicy", Lottery(16), [np.inf], seed=0, n_steps=16, temperature=0, **settings)
+        return logged(agent, 256 * 80).of("train/gae_lambda")
+
+    automatic = lambdas()
+    assert automatic[0] == pytest.approx(0.97)
+    assert min(automatic) == pytest.approx(0.75)
+    assert set(lambdas(gae_lambda=0.9)) == {0.9}
+
+
+def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_only_there():
     def smallest_kl_and_critic_steps(env):
         agent = ARCPO(
             "MlpPolicy", env(16), [np.inf], seed=0, n_steps=16, kl_decay=1, max_kl=1e-5, temperature=0
