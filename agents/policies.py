@@ -136,20 +136,26 @@ class MlpPolicy(ActorCriticPolicy):
             self.mlp_extractor.latent_dim_vf = wider.latent_dim_vf
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        """As in torch. A critic that was saved without range features gives them zero weights, and so the same values.
+        """As in torch, but the weights may be of a policy with the other value of `range_features`.
+
+        A critic that gains those inputs gives them zero weights, so its values stay the same.
 
         :param state_dict: The weights and buffers.
         :param args: As in torch.
         :param kwargs: As in torch.
         :return: The names that are missing, and those that are unexpected.
         """
-        if self.range_features and "vf_features_extractor.low" not in state_dict:
-            extractor = RangeExtractor(self.observation_space)
-            state_dict = {**extractor.state_dict(prefix="vf_features_extractor."), **state_dict}
+        low = "vf_features_extractor.low"
+        high = "vf_features_extractor.high"
+        if self.range_features != (low in state_dict):
+            state_dict = {name: value for name, value in state_dict.items() if name not in (low, high)}
+            if self.range_features:
+                untrained = RangeExtractor(self.observation_space)
+                state_dict |= {low: untrained.low, high: untrained.high}
             first = "mlp_extractor.value_net.0.weight" if self.mlp_extractor.value_net else "value_net.weight"
             if first in state_dict:
-                added = extractor.features_dim - state_dict[first].shape[1]
-                state_dict[first] = nn.functional.pad(state_dict[first], (0, added))
+                added = self.vf_features_extractor.features_dim - state_dict[first].shape[1]
+                state_dict[first] = nn.functional.pad(state_dict[first], (0, added))  # below 0, it crops
         return super().load_state_dict(state_dict, *args, **kwargs)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:

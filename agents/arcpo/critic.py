@@ -31,7 +31,7 @@ class Critic:
         if state["moments"].shape == self.moments.shape:
             self.moments[:] = state["moments"]
             self.steps = int(state["steps"])
-        else:  # it was saved without range features, so Adam starts again
+        else:  # the network has gained or lost its range features, so Adam starts again
             self.moments[:] = 0
             self.steps = 0
 

@@ -72,7 +72,7 @@ def test_the_critic_sees_the_plain_observation_under_the_papers_schedule_or_with
 
 
 def test_range_features_are_refused_where_they_cannot_work():
-    with pytest.raises(ValueError, match="range_features needs .* FlattenExtractor"):
+    with pytest.raises(ValueError, match=r"range_features needs .* FlattenExtractor"):
         ARCPO(
             "MlpPolicy",
             Scripted(),
@@ -97,6 +97,14 @@ def test_a_critic_that_was_saved_without_range_features_keeps_its_values_and_lea
     extractor = new.learn(500, reset_num_timesteps=False).policy.vf_features_extractor
     assert isinstance(extractor, policies.RangeExtractor)
     assert (extractor.low.item(), extractor.high.item()) == (0, 9)
+
+
+def test_the_papers_agent_can_start_from_the_weights_of_a_default_one():
+    trained = ARCPO("MlpPolicy", Scripted(), [99], seed=0).learn(1000).policy
+    agent = ARCPO("MlpPolicy", Scripted(), [99], seed=1, schedule="paper")
+    agent.policy.load_state_dict(trained.state_dict())
+    np.testing.assert_array_equal(agent.policy.action_net.weight.data, trained.action_net.weight.data)
+    assert agent.learn(100).num_timesteps >= 100
 
 
 def test_values_with_a_long_horizon_are_right_after_one_update():
