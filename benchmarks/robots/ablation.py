@@ -27,6 +27,8 @@ RULES = {
     "look-ahead": ["HalfCheetah", "Swimmer"],
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
+    "range-features": ["PointGoal1"],
+    "value-offset": ["Swimmer"],
     "pull-into-box": ["PointGoal1"],
     "smoothing": [WITH_RISK],
 }

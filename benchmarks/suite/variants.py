@@ -71,6 +71,13 @@ VARIANTS = {
     "without-staggering": Variant(
         patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
     ),
+    "without-range-features": Variant(
+        patches={"policies.RangeExtractor.widen": lambda *_: None}, algorithms=_ARCPO
+    ),
+    "without-value-offset": Variant(
+        patches={"arcpo.advantages.Transitions.value_offsets": lambda _: np.zeros(1)}, algorithms=_ARCPO
+    ),
+    "without-unit-conversion": Variant(patches={"duals.AcceleratedDual.rescale": lambda *_: None}),
     "without-margin": Variant({"margin": 0}),
     "without-smoothing": Variant(
         patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
