@@ -19,6 +19,10 @@ from safe_acrobot.wrappers.adapter import Observations
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
 SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
+RANGE_BUFFERS = (
+    "vf_features_extractor.low",
+    "vf_features_extractor.high",
+)  # their names in a policy's state_dict
 
 
 class NormalizingExtractor(FlattenExtractor):
@@ -145,13 +149,9 @@ class MlpPolicy(ActorCriticPolicy):
         :param kwargs: As in torch.
         :return: The names that are missing, and those that are unexpected.
         """
-        low = "vf_features_extractor.low"
-        high = "vf_features_extractor.high"
-        if self.range_features != (low in state_dict):
-            state_dict = {name: value for name, value in state_dict.items() if name not in (low, high)}
-            if self.range_features:
-                untrained = RangeExtractor(self.observation_space)
-                state_dict |= {low: untrained.low, high: untrained.high}
+        if self.range_features != (RANGE_BUFFERS[0] in state_dict):
+            state_dict = {name: value for name, value in state_dict.items() if name not in RANGE_BUFFERS}
+            state_dict |= {name: value for name, value in self.state_dict().items() if name in RANGE_BUFFERS}
             first = "mlp_extractor.value_net.0.weight" if self.mlp_extractor.value_net else "value_net.weight"
             if first in state_dict:
                 added = self.vf_features_extractor.features_dim - state_dict[first].shape[1]

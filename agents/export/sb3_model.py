@@ -44,7 +44,9 @@ def _normalize_inside(model: BaseAlgorithm, mean: np.ndarray, scale: np.ndarray)
                 **model.policy_kwargs,
                 "features_extractor_class": policies.NormalizingExtractor,
             }
-        getattr(policy, name).load_state_dict({"mean": torch.tensor(mean), "scale": torch.tensor(scale)})
+        extractor = getattr(policy, name)
+        statistics = {"mean": torch.tensor(mean), "scale": torch.tensor(scale)}
+        extractor.load_state_dict(extractor.state_dict() | statistics)  # a critic keeps its own ranges
 
 
 def _write_perceptron(member: Member, model: BaseAlgorithm, spare_normalizer: bool) -> Normalization:

@@ -29,7 +29,15 @@ from safe_acrobot.agents.snapshots.normalizers import (
 from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.lookup import wrapper_stack
 
-NOT_FOR_ACTING = ("critic", "actor_target", "q_net_target", "quantile_net_target", "value_net", "lstm_critic")
+NOT_FOR_ACTING = (
+    "critic",
+    "actor_target",
+    "q_net_target",
+    "quantile_net_target",
+    "value_net",
+    "lstm_critic",
+    *policies.RANGE_BUFFERS,
+)
 KNOWN_NOISES = NormalActionNoise, OrnsteinUhlenbeckActionNoise
 LIBRARIES = "stable_baselines3", "sb3_contrib", "safe_acrobot"
 UNREGISTERED = "loose:"  # before the name of a tensor that is not in the state_dict

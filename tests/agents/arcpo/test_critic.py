@@ -1,5 +1,7 @@
 """The critic's range features and its constant term."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,7 @@ from stable_baselines3.common.torch_layers import FlattenExtractor
 from suite import offer_envs
 from toys import Scripted, Spaces
 
-from safe_acrobot.agents import ARCPO, policies
+from safe_acrobot.agents import ARCPO, LimitWarning, policies
 from safe_acrobot.agents.networks.range_features import RangeMlp
 
 
@@ -105,6 +107,23 @@ def test_the_papers_agent_can_start_from_the_weights_of_a_default_one():
     agent.policy.load_state_dict(trained.state_dict())
     np.testing.assert_array_equal(agent.policy.action_net.weight.data, trained.action_net.weight.data)
     assert agent.learn(100).num_timesteps >= 100
+
+
+@pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ELU])  # the second takes the plain path
+@pytest.mark.parametrize(("in_source", "in_target"), [(False, True), (True, False), (True, True)])
+def test_a_policy_is_copied_to_an_agent_with_either_kind_of_critic(activation, in_source, in_target):
+    def agent(range_features):
+        policy_kwargs = {"activation_fn": activation, "range_features": range_features}
+        return ARCPO("MlpPolicy", Scripted(), [99], seed=0, policy_kwargs=policy_kwargs)
+
+    source = agent(in_source).learn(300)
+    source.controller = None  # so that its output policy is its one latest network
+    target = agent(in_target)
+    with warnings.catch_warnings(action="ignore", category=LimitWarning):  # the policy is not certified
+        source.output_policy.reloaded().copy_to(target)
+    observations = torch.arange(10.0)[:, None]
+    logits = [model.policy.get_distribution(observations).distribution.logits for model in (source, target)]
+    torch.testing.assert_close(*logits)
 
 
 def test_values_with_a_long_horizon_are_right_after_one_update():
