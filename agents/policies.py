@@ -19,10 +19,8 @@ from safe_acrobot.wrappers.adapter import Observations
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
 SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
-RANGE_BUFFERS = (
-    "vf_features_extractor.low",
-    "vf_features_extractor.high",
-)  # their names in a policy's state_dict
+# The names of the critic's ranges in a policy's state_dict.
+RANGE_BUFFERS = "vf_features_extractor.low", "vf_features_extractor.high"
 
 
 class NormalizingExtractor(FlattenExtractor):
@@ -180,15 +178,10 @@ def critic_modules(policy: ActorCriticPolicy) -> list[nn.Module]:
     return [policy.vf_features_extractor, policy.mlp_extractor.value_net, policy.value_net]
 
 
-def cap_std(policy: Any, fraction: float) -> float:
-    """Keep a Gaussian's standard deviation within a fraction of half the action range, and return its mean.
-
-    If it began wider than half the range, the fraction is of where it began.
-    """
-    assert isinstance(policy.action_space, spaces.Box)
-    widest = np.maximum(half_range(policy.action_space), np.exp(policy.log_std_init)) * fraction
+def cap_std(policy: Any) -> None:
+    """Keep a Gaussian's standard deviation within half the action range, or where it began if that is wider."""
+    widest = np.maximum(half_range(policy.action_space), np.exp(policy.log_std_init))
     policy.log_std.data.clamp_(max=torch.as_tensor(np.log(widest)).to(policy.log_std))
-    return float(policy.log_std.data.exp().mean())
 
 
 def parameters_of(modules: Sequence[nn.Module]) -> list[nn.Parameter]:

@@ -104,7 +104,7 @@ class DualSettings(Settings):
     """The round H at which α and q stop falling under the paper's schedule."""
     temperature: NotNegative | Auto = "auto"
     """The entropy coefficient at the start (τ), as a fraction of the size of the shaped reward. A
-    number also stops the cap on a Gaussian's standard deviation from falling."""
+    number also stops the annealing of a Gaussian's standard deviation."""
     final_temperature: NotNegative | Auto = "auto"
     """The entropy coefficient at the end. "auto" is a tenth of `temperature`."""
     margin: Annotated[Number, Field(ge=0, lt=1)] | Auto = "auto"
@@ -165,8 +165,8 @@ class LearnerSettings(Settings):
     look_ahead: bool = True
     """Whether to predict each update's effect on the costs, and raise the multipliers for one that would overshoot."""
     adaptive_kl: bool = True
-    """Whether the trust region, the critic's steps and an "auto" `gae_lambda` shrink while the policy gradient is
-    mostly noise."""
+    """Whether the trust region, the critic's steps, and an "auto" `step_size` and `gae_lambda` shrink while the
+    policy gradient is mostly noise."""
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):

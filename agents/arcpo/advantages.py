@@ -57,8 +57,6 @@ class Transitions:
         """The constant to add to each term's values so that its mean TD error is 0, shape (n_terms,).
 
         With γ near 1, most of a value is this constant, and bootstrapping takes hundreds of updates to find it.
-        Until then the critic values a state by how often it has been trained on it, which holds the policy to what
-        it already does.
         """
         mean_errors = self.advantages(gae_lambda=0.0).mean(0, dtype=float)
         terminations = self._dones.sum() - len(self._truncated)

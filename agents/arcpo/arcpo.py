@@ -24,6 +24,7 @@ from safe_acrobot.agents.arcpo.saving import SavingMixin
 from safe_acrobot.agents.arcpo.step_locals import step_locals
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.constrained.constrained import planned_steps
+from safe_acrobot.agents.controller.temperature import scale_std
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import CostLimits, Limits, limits_for
 from safe_acrobot.agents.settings import ARCPOKeywords, ARCPOSettings, spell_out
@@ -191,6 +192,7 @@ class ARCPO(SavingMixin):
                 bonus = self.controller.temperature.bonus(
                     rollout.neg_log_prob, rollout.actions, self.action_space
                 )
+                self.controller.schedule.step_fraction = self._step_fraction()
                 round_ended = self._end_round_if_over()  # steps 7, 8 and 10, then 4: update the multipliers
                 self._update_current_progress_remaining(self.num_timesteps, total_timesteps)
                 callback.on_rollout_end()
@@ -240,6 +242,10 @@ class ARCPO(SavingMixin):
         self._mid_rollout = False
         return rollout if continue_training else None
 
+    def _step_fraction(self) -> float:
+        """The fraction of their full size that the next steps of the policy and the multipliers have."""
+        return self.learner.signal.step_fraction if self.settings.adaptive_kl else 1.0
+
     def _rollout_steps(self) -> int:
         return horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs)
 
@@ -280,14 +286,16 @@ class ARCPO(SavingMixin):
             cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
             allowed_changes=allowed_changes,
             follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,
-            center_values=not settings.is_paper_schedule,
+            solve_value_offsets=not settings.is_paper_schedule,
         )
         progress = self.num_timesteps / planned_steps(self)
-        logged, increases = self.learner.update(rollout, bonus, objective, progress)
+        logged, increases, advantages = self.learner.update(rollout, bonus, objective, progress)
         for cost, increase in zip(watched, increases, strict=True):
             logged[f"look_ahead/{controller.names[cost]}"] = float(increase)
         if isinstance(self.action_space, spaces.Box):
-            logged["train/std"] = policies.cap_std(self.policy, controller.temperature.level)
+            policies.cap_std(self.policy)
+            factor = controller.temperature.std_factor(advantages, -rollout.neg_log_prob)
+            logged["train/std"] = scale_std(self.policy, factor)
         charts.record(self.logger, logged)
         self._n_updates += 1
 

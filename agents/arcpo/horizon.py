@@ -7,10 +7,8 @@ from safe_acrobot.agents.settings import ARCPOSettings, LearnerSettings
 
 HORIZON_RANGE = 100, 1000  # of 1 / (1 - γ), which is otherwise an episode's length
 LONG_EPISODE = 300  # steps: a shorter one is learnt sooner with the shortest horizon
-GAE_LAMBDAS = (
-    0.75,
-    0.97,
-)  # for the noisiest gradient, and for a clear one, where the critic's bias matters more
+# For the noisiest gradient, and for a clear one, where the critic's bias matters more.
+GAE_LAMBDAS = 0.75, 0.97
 UPDATES = 150  # of the policy in a short run
 LONG_UPDATES = 750  # and in a long one,
 BATCHES = 256, 4096, 16_000  # the smallest, the largest of a short run, and the largest

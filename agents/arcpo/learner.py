@@ -44,7 +44,15 @@ class Objective(NamedTuple):
     cost_weights: np.ndarray  # of each term in each cost that the look-ahead watches, shape (n_terms, n)
     allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
     follow_noise: bool  # whether step sizes follow the noise of the gradient
-    center_values: bool  # whether the critic's constant term is solved for, and not only learnt
+    solve_value_offsets: bool  # whether the critic's constant term is solved for, and not only learnt
+
+
+class Update(NamedTuple):
+    """What one update found."""
+
+    logged: dict[str, float]
+    increases: np.ndarray  # what the look-ahead added to each multiplier that it watches
+    advantages: np.ndarray  # of the Lagrangian, for each step
 
 
 class Learner:
@@ -97,16 +105,13 @@ class Learner:
         self.rng.bit_generator.state = state["rng"]
         self.signal = GradientSignal(**state["signal"])
 
-    def update(
-        self, rollout: Rollout, bonus: np.ndarray, objective: Objective, progress: float
-    ) -> tuple[dict[str, float], np.ndarray]:
+    def update(self, rollout: Rollout, bonus: np.ndarray, objective: Objective, progress: float) -> Update:
         """Take one step of the policy, and then fit the critic.
 
         :param rollout: The steps to learn from.
         :param bonus: The entropy bonus of each step, in nats.
         :param objective: What to ascend.
         :param progress: The fraction of training that is done, from 0 to 1.
-        :return: The values to log, and how much the look-ahead added to each multiplier that it watches.
         """
         settings = self.settings
         n_steps, n_envs = rollout.dones.shape
@@ -114,7 +119,7 @@ class Learner:
         inputs = self.actor.prepare(rollout.observations)
         critic_inputs = self.critic.network.prepare(rollout.observations)
         transitions = Transitions(rollout, bonus, self.critic, critic_inputs, objective.gammas)
-        if objective.center_values:
+        if objective.solve_value_offsets:
             offsets = transitions.value_offsets()
             transitions.shift_values(offsets)
             self.critic.shift += offsets
@@ -161,11 +166,11 @@ class Learner:
         logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
         logged |= {"train/gamma": float(objective.gammas[0]), "train/cost_gamma": float(objective.gammas[1])}
         logged["train/gae_lambda"] = gae_lambda
-        if objective.center_values:
+        if objective.solve_value_offsets:
             logged["train/value_offset"] = float(offsets[0])
         if objective.follow_noise:
             logged["train/gradient_signal"] = self.signal.fraction
-        return logged, step.increases * std / cost_stds
+        return Update(logged, step.increases * std / cost_stds, batch.advantages)
 
     def _normalize(self, observations: np.ndarray) -> None:
         if not self._normalizers:

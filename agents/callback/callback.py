@@ -19,6 +19,7 @@ from safe_acrobot.agents.callback.resume import ResumeState, StepRecord, in_mid_
 from safe_acrobot.agents.callback.shaping import Shaping
 from safe_acrobot.agents.constrained import ConstrainedMixin
 from safe_acrobot.agents.controller import LagrangeController
+from safe_acrobot.agents.controller.temperature import scale_std
 from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, limits_for, stored_limits
 from safe_acrobot.agents.settings import DualKeywords, DualSettings, spell_out
 from safe_acrobot.agents.storage import (
@@ -259,7 +260,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._remove_value_loss_scale()
         self._shaping.mark()
         if self._std_factor < 1:  # PPO's update is over, and had the distribution that it expects
-            self.logger.record("arcpo/std", on_policy.scale_std(self.model.policy, self._std_factor))
+            self.logger.record("arcpo/std", scale_std(self.model.policy, self._std_factor))
             self._std_factor = 1.0
 
     def _on_training_end(self) -> None:

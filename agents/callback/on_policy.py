@@ -42,12 +42,6 @@ def has_plain_gaussian(model: OnPolicyAlgorithm) -> bool:
     )
 
 
-def scale_std(policy: Any, factor: float) -> float:
-    """Multiply a Gaussian's standard deviation by `factor`, and return its mean."""
-    policy.log_std.data += np.log(factor)
-    return float(policy.log_std.data.exp().mean())
-
-
 class ValueLossScale:
     """Divides the gradient of PPO's value loss by the size of the advantages, for one update.
 

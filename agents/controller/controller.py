@@ -11,7 +11,7 @@ from safe_acrobot.agents.controller.cost_shaper import CostShaper
 from safe_acrobot.agents.controller.members import Members
 from safe_acrobot.agents.controller.round import Round
 from safe_acrobot.agents.controller.scales import Scales
-from safe_acrobot.agents.controller.schedule import Schedule, forgetting
+from safe_acrobot.agents.controller.schedule import Schedule, break_even_multiplier, forgetting
 from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters, PIDDual
 from safe_acrobot.agents.episodes import Episodes, EpisodeTracker
@@ -86,7 +86,8 @@ class LagrangeController:
         self._warned = False
 
     def _parameters(self, t: int) -> Parameters:
-        return self.schedule.parameters(t, self.dual.dual, self.multiplier_scale)
+        break_even = break_even_multiplier(self.multiplier_scale, self.violation)
+        return self.schedule.parameters(t, self.dual.dual, self.multiplier_scale, break_even)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ ROUND_STEPS = 2000  # a long run gets more, since a round need be no longer than
 ROUND_EPISODES = 4  # one episode is a noisy measure,
 FEWEST_ROUNDS = 50  # but a run with fewer rounds than this would hardly move its multipliers
 SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves by addition, above it by ratio
+LARGE_MULTIPLIER = 0.5  # of its break-even value: above this it moves by addition again
 STEP_GAIN = 2.0  # η is this times the root of `round_fraction`, as for a subgradient method
 STEP_RANGE = 0.045, 0.75  # a smaller η never reaches the right multiplier, and a larger one oscillates
 OUTPUT_FRACTION = 0.1  # the output policy draws mostly on this last fraction of the run
@@ -27,6 +28,17 @@ def forgetting(rounds: int) -> float:
     return max(AVERAGING_RATE, 1 / rounds)
 
 
+def break_even_multiplier(scale: np.ndarray, violation: np.ndarray) -> np.ndarray:
+    """The multiplier at which the penalty on the present policy's cost cancels its return.
+
+    Beyond it, the quickest way to improve is to give up the task, and a policy that has done so learns little.
+
+    :param scale: `Scales.natural_multiplier`, which is that multiplier for a policy on its limit.
+    :param violation: How far the policy is over its limit, as a fraction of it.
+    """
+    return np.maximum(1, scale / (1 + np.maximum(violation, 0)))
+
+
 @dataclass
 class Schedule:
     """Works out the keywords that are "auto".
@@ -34,11 +46,14 @@ class Schedule:
     :param settings: The user's keywords.
     :param round_fraction: The fraction of the run that one round takes, as a moving average.
     :param action_dim: The number of continuous actions. With more, a cost responds more steeply to its multiplier.
+    :param step_fraction: The fraction of their full size that the policy's steps have. The multipliers' steps
+        shrink with them, or they would wind up while the policy is slow to respond.
     """
 
     settings: DualSettings
     round_fraction: float = 0.0
     action_dim: int = 0
+    step_fraction: float = 1.0
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
         """Whether a round that has had these steps and finished episodes is long enough."""
@@ -63,13 +78,14 @@ class Schedule:
         steady_weight = float(np.clip(1 / OUTPUT_FRACTION * self.round_fraction, *WEIGHT_RANGE))
         return max(paper_weight(t, horizon=t + 1), steady_weight)
 
-    def parameters(self, t: int, dual: np.ndarray, scale: np.ndarray) -> Parameters:
+    def parameters(self, t: int, dual: np.ndarray, scale: np.ndarray, break_even: np.ndarray) -> Parameters:
         """The parameters of round t.
 
         :param t: The round, counted from 1.
         :param dual: The multipliers, in their own unit.
-        :param scale: `Scales.natural_multiplier`. Below it a multiplier moves by ratio. Beyond it, it moves by
-            addition and `lead` can at most double it, so it does not wind up while a policy is slow to respond.
+        :param scale: `Scales.natural_multiplier`. It sets how fast a multiplier leaves 0.
+        :param break_even: See `break_even_multiplier`. A multiplier slows down as it comes near this, and `lead`
+            cannot take it beyond.
         """
         settings = self.settings
         accelerated = settings.dual == "arcpo"
@@ -82,8 +98,9 @@ class Schedule:
             search_weight = alpha
             lead = lead if settings.dual == "pid" else 0.0
         else:
-            gain = SMALL_MULTIPLIER * scale + np.minimum(dual, scale)
+            gain = SMALL_MULTIPLIER * scale + np.minimum(dual, LARGE_MULTIPLIER * break_even)
             step_size = float(np.clip(STEP_GAIN * np.sqrt(self.round_fraction), *STEP_RANGE))
+            step_size *= self.step_fraction
             search_weight = max(alpha, LEAST_SEARCH_WEIGHT)
         if settings.step_size != "auto":
             step_size = settings.step_size
@@ -92,7 +109,7 @@ class Schedule:
         if settings.lead != "auto":
             lead = settings.lead
         if not settings.is_paper_schedule:
-            bound = np.minimum(bound, np.maximum(2 * scale, dual + gain * step_size))
+            bound = np.minimum(bound, np.maximum(break_even, dual + gain * step_size))
         return Parameters(
             step_size=gain * step_size,
             average_weight=alpha,

@@ -1,6 +1,7 @@
 """Exploration: one level, which falls as the run goes on.
 
-The level sets τ, the weight of the entropy bonus. An on-policy Gaussian's standard deviation falls with it.
+The level sets τ, the weight of the entropy bonus. An on-policy Gaussian's standard deviation falls with it
+while its noise is costly.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,12 @@ LAST_LEVEL = 0.1  # of the first
 ENTROPY_STEPS = 1000  # the mean entropy is that of about this many steps
 COSTLY_NOISE = 0.7  # three standard deviations of `noise_cost`, where the noise makes no difference
 OVERSHOOT_WEIGHT = 1.0  # nats that an action loses for lying half the range beyond its bounds
+
+
+def scale_std(policy: Any, factor: float) -> float:
+    """Multiply a Gaussian's standard deviation by `factor`, and return its mean."""
+    policy.log_std.data += np.log(factor)
+    return float(policy.log_std.data.exp().mean())
 
 
 @dataclass
@@ -63,10 +70,10 @@ class Temperature:
         return self.noise_cost > COSTLY_NOISE
 
     def std_factor(self, advantages: np.ndarray, log_probs: np.ndarray) -> float:
-        """Take in a rollout of an SB3 model. Returns what to multiply its standard deviation by.
+        """Take in a rollout of an on-policy Gaussian. Returns what to multiply its standard deviation by.
 
-        The model may be trained already, and need more noise than it has. So its standard deviation has no cap,
-        and falls at the level's rate only while the noise is costly.
+        It falls at the level's rate, but only while the noise is costly. Noise that costs nothing is what lets
+        a policy go on learning.
         """
         elapsed = max(self.annealing - self.std_annealing, 0.0)
         self.std_annealing = self.annealing
@@ -89,8 +96,3 @@ class Temperature:
             first = FIRST_TEMPERATURE / max(1, self.action_dim) ** 2
         final = self.settings.final_temperature
         self.value = unit * annealed(first, first * LAST_LEVEL if final == "auto" else final, self.annealing)
-
-    @property
-    def level(self) -> float:
-        """The fraction of its widest standard deviation that `ARCPO`'s Gaussian may still have."""
-        return annealed(1.0, LAST_LEVEL, self.annealing) if self.settings.temperature == "auto" else 1.0

@@ -89,11 +89,7 @@ VARIANTS = {
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
     "without-std-annealing": Variant(
-        patches={
-            "controller.temperature.COSTLY_NOISE": np.inf,
-            "controller.temperature.Temperature.level": 1.0,
-        },
-        tasks=released.CONTINUOUS,
+        patches={"controller.temperature.COSTLY_NOISE": np.inf}, tasks=released.CONTINUOUS
     ),
     "without-pull-into-box": Variant(
         patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=released.CONTINUOUS
