@@ -28,6 +28,8 @@ RULES = {
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
     "range-features": ["PointGoal1"],
+    "break-even": ["PointGoal1"],
+    "std-annealing": ["HalfCheetah"],
     "value-offset": ["Swimmer"],
     "pull-into-box": ["PointGoal1"],
     "smoothing": [WITH_RISK],

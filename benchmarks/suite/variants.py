@@ -78,6 +78,9 @@ VARIANTS = {
         patches={"arcpo.advantages.Transitions.value_offsets": lambda _: np.zeros(1)}, algorithms=_ARCPO
     ),
     "without-unit-conversion": Variant(patches={"duals.AcceleratedDual.rescale": lambda *_: None}),
+    "without-break-even": Variant(
+        patches={"controller.controller.break_even_multiplier": lambda scale, _: 2 * scale}
+    ),
     "without-margin": Variant({"margin": 0}),
     "without-smoothing": Variant(
         patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO

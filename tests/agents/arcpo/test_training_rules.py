@@ -1,4 +1,4 @@
-"""The look-ahead, the step size, staggered episodes and the discount."""
+"""The look-ahead, the step size, the noise of actions, staggered episodes and the discount."""
 
 import gymnasium as gym
 import numpy as np
@@ -11,8 +11,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNorma
 from suite import offer_envs
 from toys import Scripted, many
 
-from safe_acrobot.agents import ARCPO, Limit, certify
+from safe_acrobot.agents import ARCPO, Limit, LimitWarning, certify
 from safe_acrobot.agents.arcpo.look_ahead import raised_step
+from safe_acrobot.agents.arcpo.step_size import GradientSignal
 
 
 class Logged(BaseCallback):
@@ -107,6 +108,32 @@ def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_o
     assert clear_kl == pytest.approx(1e-5)
     assert noisy_kl < 0.5e-5
     assert noisy_steps < 0.9 * clear_steps
+
+
+def test_the_multipliers_slow_down_with_the_policy(monkeypatch):
+    def last_multiplier(adaptive_kl):
+        agent = ARCPO("MlpPolicy", Scripted(length=20), [10], seed=0, n_steps=80, adaptive_kl=adaptive_kl)
+        with pytest.warns(LimitWarning):
+            return agent.learn(80 * 80).latest["multiplier/cost"]
+
+    monkeypatch.setattr(GradientSignal, "fraction", 0.0)
+    assert last_multiplier(adaptive_kl=True) < 0.5 * last_multiplier(adaptive_kl=False)
+
+
+@pytest.mark.parametrize(
+    ("noise_cost", "schedule", "annealed"),
+    [(1, "scale-free", True), (0, "scale-free", False), (1, "paper", False)],
+)
+def test_a_gaussians_noise_is_annealed_only_if_it_is_costly(noise_cost, schedule, annealed):
+    class Target(offer_envs.Throttle):
+        def play(self, actions):
+            rewards = self.np_random.normal(0, 0.1, self.num_envs) - noise_cost * actions[:, 0] ** 2
+            return rewards, np.zeros(self.num_envs)
+
+    # With so small a trust region, the policy's own steps leave the standard deviation as it is.
+    agent = ARCPO("MlpPolicy", Target(16), [np.inf], seed=0, n_steps=50, max_kl=1e-8, schedule=schedule)
+    first, *_, last = logged(agent, 800 * 60).of("train/std")
+    assert last < 0.2 * first if annealed else last > 0.7 * first
 
 
 @pytest.mark.parametrize(

@@ -88,3 +88,16 @@ def test_a_multiplier_does_not_rise_merely_because_its_costs_have_become_smaller
         lagrange.end_round(Member, step * 320, len(rounds) * 320)
         multipliers.append(lagrange.multipliers[0])
     assert 0 < multipliers[-1] < 1.5 * multipliers[9]  # their average lags a little
+
+
+def test_a_multiplier_is_slow_to_pass_the_point_where_giving_up_the_task_pays():
+    """The policy does not respond. It earns 20 at a mean cost of 0.2, which is ten times its limit."""
+    lagrange = controller([0.02])
+    signals = np.ones((20, 16, 2))
+    signals[..., 1] = 0
+    signals[0, :8, 1] = 0.4
+    for step in range(60):
+        observe(lagrange, signals, np.tile(np.arange(20)[:, None] == 19, 16))
+        lagrange.end_round(Member, step * 320, 1000 * 320)
+    break_even = 20 / 0.2
+    assert 0.5 * break_even < lagrange.multipliers[0] < 1.5 * break_even
