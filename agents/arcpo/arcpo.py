@@ -277,7 +277,10 @@ class ARCPO(SavingMixin):
             covers = staggering.covers_an_episode(
                 controller, len(rollout.dones), self.n_envs, self._can_stagger
             )
-            slack = controller.slack_per_step(rollout.rewards_and_costs if covers else None)
+            slack = controller.slack_per_step(
+                rollout.rewards_and_costs if covers else None,
+                with_margin=look_ahead.needs_margin(self.learner.signal.fraction),
+            )
             allowed_changes = look_ahead.allowed_changes(slack[watched])
         weights = np.array([1.0, *-controller.penalty_weights, controller.temperature.value])
         objective = Objective(

@@ -13,6 +13,18 @@ LARGEST_INCREASE = 5.0  # times the increase at which a cost's gradient is as la
 SMOOTHING = 1e-3  # where gradients cancel to this fraction, the step shrinks and does not amplify the rest
 
 
+def needs_margin(signal_fraction: float) -> bool:
+    """Whether to guard the tightened limit, and not the limit itself.
+
+    An accurate prediction holds the policy exactly on what it guards, and no test can show that a policy on its
+    limit meets it. A noisy one overstates the rise of a cost, since the step shares its noise, and so leaves a
+    margin by itself.
+
+    :param signal_fraction: See `GradientSignal.fraction`.
+    """
+    return signal_fraction > 1 / 2
+
+
 def allowed_changes(slack: np.ndarray) -> np.ndarray:
     """By how much one update may raise each cost, given how far each is under its limit."""
     return np.where(slack > 0, APPROACH, RETREAT) * slack

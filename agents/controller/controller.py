@@ -298,13 +298,14 @@ class LagrangeController:
     def _value_per_step_cost(self) -> np.ndarray:
         return self.cost_shaper.value_per_step_cost(self.scales.length, self.scales.indicator_size)
 
-    def slack_per_step(self, shaped: np.ndarray | None) -> np.ndarray:
+    def slack_per_step(self, shaped: np.ndarray | None, with_margin: bool) -> np.ndarray:
         """By how much each mean shaped cost per step may rise before its constraint value reaches the limit.
 
         :param shaped: The latest steps, if they cover all parts of an episode. They measure the present policy,
             where finished episodes measure the policies of several updates ago.
+        :param with_margin: Whether to measure to the targets in place of the limits.
         """
-        limits = self.limits.constraint_limits
+        limits = self.targets if with_margin else self.limits.constraint_limits
         if shaped is None:
             return (limits - self.scales.latest.mean) / self._value_per_step_cost()
         rates = shaped[..., 1 : 1 + len(self.limits)].mean((0, 1))

@@ -67,6 +67,9 @@ _ARCPO = ["ARCPO"]
 VARIANTS = {
     "defaults": Variant(),
     "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
+    "without-look-ahead-margin": Variant(
+        patches={"arcpo.look_ahead.needs_margin": lambda _: False}, algorithms=_ARCPO
+    ),
     "without-adaptive-kl": Variant({"adaptive_kl": False}, algorithms=_ARCPO),
     "without-staggering": Variant(
         patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO

@@ -69,6 +69,14 @@ def test_the_look_ahead_keeps_training_near_the_limits(env, limits, most):
     assert (largest_costs(look_ahead=False) > most).any()
 
 
+def test_with_a_clear_gradient_the_look_ahead_keeps_the_margin_before_the_multiplier_has_grown():
+    slow_multiplier = {"step_size": 1e-9, "lead": 0}
+    agent = ARCPO("MlpPolicy", offer_envs.Offers(64), [15], seed=0, n_steps=40, margin=0.2, **slow_multiplier)
+    log = logged(agent, 80_000)
+    assert min(log.of("train/gradient_signal")) > 0.5
+    assert np.mean(log.of("cost/cost")[-10:]) == pytest.approx(12, abs=0.5)
+
+
 def test_the_papers_schedule_has_none_of_the_additions():
     def weights(**switches):
         envs = EpisodeLog(offer_envs.Service(4))
