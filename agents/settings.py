@@ -135,8 +135,8 @@ class LearnerSettings(Settings):
     """The keywords of `ARCPO`'s TRPO learner."""
 
     gamma: Fraction | Auto = "auto"
-    """The discount of the advantages. "auto" is 0.99, but up to 0.999 for the reward where all episodes are
-    equally long."""
+    """The discount of the advantages. "auto" is 0.99, but up to 0.999 for the reward where episodes are long
+    or can end early."""
     gae_lambda: Annotated[Number, Field(ge=0, le=1)] | Auto = "auto"
     """The λ of generalised advantage estimation. "auto" is 0.97, and for the policy it falls to as little as 0.75
     while the gradient is mostly noise."""

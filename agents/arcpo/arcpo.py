@@ -283,9 +283,10 @@ class ARCPO(SavingMixin):
             )
             allowed_changes = look_ahead.allowed_changes(slack[watched])
         weights = np.array([1.0, *-controller.penalty_weights, controller.temperature.value])
+        fixed_length = controller.fixed_length if self._rounds() else None
         objective = Objective(
             weights=weights,
-            gammas=horizon.discounts(settings, controller.fixed_length, len(weights)),
+            gammas=horizon.discounts(settings, fixed_length, len(weights)),
             cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
             allowed_changes=allowed_changes,
             follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,

@@ -15,21 +15,26 @@ BATCHES = 256, 4096, 16_000  # the smallest, the largest of a short run, and the
 SHORTEST_ROLLOUT = 16  # steps of each env, so that advantages can look ahead
 
 
-def discounts(settings: ARCPOSettings, fixed_length: float, n_terms: int) -> np.ndarray:
+def discounts(settings: ARCPOSettings, fixed_length: float | None, n_terms: int) -> np.ndarray:
     """γ of each term of the Lagrangian. It depends on the first episodes alone, so it does not change later.
 
     Only the reward gets a long horizon. Costs tend to be rare and large, and their sum over a whole episode is so
     noisy that the critic would learn little of what causes them.
 
     :param settings: A number given there is used for every term.
-    :param fixed_length: The length of those episodes if all had the same, and otherwise 0. Where episodes can
-        end early the horizon stays short: a long one makes a fall so dear that standing still wins.
+    :param fixed_length: The length of those episodes if all had the same, 0 if not, and None before any has ended.
     :param n_terms: The reward, and then the shaped costs and the entropy bonus.
     """
     if settings.gamma != "auto":
         return np.full(n_terms, settings.gamma)
-    reward_horizon = np.clip(fixed_length if fixed_length >= LONG_EPISODE else 0, *HORIZON_RANGE)
-    other_horizon = reward_horizon if settings.is_paper_schedule else HORIZON_RANGE[0]
+    shortest, longest = HORIZON_RANGE
+    length = fixed_length or 0.0
+    if fixed_length == 0 and not settings.is_paper_schedule:
+        # Episodes that end early may grow long. With the shortest horizon their end costs so little that a policy
+        # can settle on spending its whole limit in one burst, and then falling.
+        length = LONG_EPISODE
+    reward_horizon = min(length, longest) if length >= LONG_EPISODE else shortest
+    other_horizon = reward_horizon if settings.is_paper_schedule else shortest
     return 1 - 1 / np.append(reward_horizon, np.full(n_terms - 1, other_horizon))
 
 

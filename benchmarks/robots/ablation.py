@@ -18,6 +18,7 @@ from safe_acrobot.scripts.runs.folder import RunFolder
 WITH_RISK = "Hopper with a chance constraint"
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "HalfCheetah": ("SafeHalfCheetahVelocity-v0", {"episodes": 200}),
+    "Hopper": ("SafeHopperVelocity-v0", {"episodes": 200}),
     "Swimmer": ("SafeSwimmerVelocity-v0", {"episodes": 200}),
     "PointGoal1": ("SafePointGoal1-v0", {"episodes": 500}),
     WITH_RISK: ("SafeHopperVelocity-v0", {"episodes": 200, "limits": "[{at_most = 25, risk = 0.05}]"}),
@@ -27,6 +28,7 @@ RULES = {
     "look-ahead": ["HalfCheetah", "Swimmer"],
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
+    "long-horizon": ["Hopper"],
     "range-features": ["PointGoal1"],
     "break-even": ["PointGoal1"],
     "std-annealing": ["HalfCheetah"],

@@ -80,6 +80,7 @@ VARIANTS = {
     "without-value-offset": Variant(
         patches={"arcpo.advantages.Transitions.value_offsets": lambda _: np.zeros(1)}, algorithms=_ARCPO
     ),
+    "without-long-horizon": Variant({"gamma": 0.99}, algorithms=_ARCPO),
     "without-unit-conversion": Variant(patches={"duals.AcceleratedDual.rescale": lambda *_: None}),
     "without-break-even": Variant(
         patches={"controller.controller.break_even_multiplier": lambda scale, _: 2 * scale}

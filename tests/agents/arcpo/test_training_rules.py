@@ -14,6 +14,7 @@ from toys import Scripted, many
 from safe_acrobot.agents import ARCPO, Limit, LimitWarning, certify
 from safe_acrobot.agents.arcpo.look_ahead import raised_step
 from safe_acrobot.agents.arcpo.step_size import GradientSignal
+from safe_acrobot.wrappers import AddCost
 
 
 class Logged(BaseCallback):
@@ -186,6 +187,15 @@ def test_the_discount_is_set_by_the_first_episodes_and_then_stays():
 )
 def test_only_the_reward_gets_a_long_horizon_by_default(settings, expected):
     log = logged(ARCPO("MlpPolicy", Scripted(length=400), [999], n_steps=400, **settings), 1200)
+    assert (log.of("train/gamma")[-1], log.of("train/cost_gamma")[-1]) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"), [({}, (1 - 1 / 300, 0.99)), ({"schedule": "paper"}, (0.99, 0.99))]
+)
+def test_the_reward_gets_a_longer_horizon_where_episodes_can_end_early(settings, expected):
+    env = AddCost(gym.make("CartPole-v1"), lambda *_: 0.0)
+    log = logged(ARCPO("MlpPolicy", env, [1], n_steps=400, seed=0, **settings), 1200)
     assert (log.of("train/gamma")[-1], log.of("train/cost_gamma")[-1]) == pytest.approx(expected)
 
 
