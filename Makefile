@@ -51,6 +51,7 @@ suite-released: $(LINKED)
 ablation: $(VENV)/.extra-mujoco
 	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 601 602 603
 	$(BENCHMARK) robots.ablation
+	$(BENCHMARK) robots.ablation --tasks Hopper --seeds 604 605
 	$(BENCHMARK) selection.on_suite
 	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
 	$(BENCHMARK) selection.made_up
