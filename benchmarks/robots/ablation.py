@@ -21,6 +21,7 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "Hopper": ("SafeHopperVelocity-v0", {"episodes": 200}),
     "Swimmer": ("SafeSwimmerVelocity-v0", {"episodes": 200}),
     "Walker2d": ("SafeWalker2dVelocity-v0", {"episodes": 200}),
+    "Ant": ("SafeAntVelocity-v0", {"episodes": 200}),
     "PointGoal1": ("SafePointGoal1-v0", {"episodes": 500}),
     WITH_RISK: ("SafeHopperVelocity-v0", {"episodes": 200, "limits": "[{at_most = 25, risk = 0.05}]"}),
 }
@@ -29,7 +30,7 @@ RULES = {
     "look-ahead": ["HalfCheetah", "Swimmer"],
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
-    "long-horizon": ["Hopper", "Walker2d"],
+    "long-horizon": ["Hopper", "Walker2d", "Ant"],
     "range-features": ["PointGoal1"],
     "break-even": ["PointGoal1"],
     "std-annealing": ["HalfCheetah"],
