@@ -3,7 +3,7 @@
 import csv
 import fcntl
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from safe_acrobot.scripts.comparison import as_csv
 
@@ -17,11 +17,17 @@ def _value(text: str) -> Any:
         return text.removeprefix("'")  # which `as_csv` puts before text that starts with a minus
 
 
+def _rows(file: TextIO) -> list[dict[str, Any]]:
+    return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
 def read(name: str) -> list[dict[str, Any]]:
+    """The table's rows. It waits for any process that is recording one."""
     if not (path := DOCS / "data" / f"{name}.csv").exists():
         return []
     with open(path, encoding="utf-8") as file:
-        return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+        fcntl.flock(file, fcntl.LOCK_SH)
+        return _rows(file)
 
 
 def write(name: str, rows: list[dict[str, Any]], digits: int = 7) -> None:
@@ -30,9 +36,10 @@ def write(name: str, rows: list[dict[str, Any]], digits: int = 7) -> None:
 
 def record(name: str, row: dict[str, Any], keys: tuple[str, ...]) -> None:
     """Replace the row with the same `keys`, or add it. Several processes may do so at once."""
-    with open(DOCS / "data" / f"{name}.csv", "a") as file:
+    with open(DOCS / "data" / f"{name}.csv", "a+", encoding="utf-8") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
-        rows = [old for old in read(name) if any(old[key] != row[key] for key in keys)]
+        file.seek(0)
+        rows = [old for old in _rows(file) if any(old[key] != row[key] for key in keys)]
         write(name, sorted([*rows, row], key=lambda each: [each[key] for key in keys]))
     print(row, flush=True)
 
