@@ -36,9 +36,11 @@ def effect(pairs: list[tuple[Row, Row]]) -> Row:
     sides = list(zip(*pairs, strict=True))
     certified = [sum(row["certified"] for row in side) for side in sides]
     excess = [np.median([row["excess"] for row in side]) for side in sides]
+    both_certified = [pair for pair in pairs if all(row["certified"] for row in pair)]
     return {
         "runs": len(pairs),
         "change of mean score (95% interval)": change(pairs, score),
+        "change where both are certified": change(both_certified, score) if both_certified else "",
         "certified with, without": f"{certified[0]}, {certified[1]}",
         "median excess cost with, without": f"{excess[0]:.0%}, {excess[1]:.0%}",
     }

@@ -50,6 +50,7 @@ def test_an_ablation_pairs_seeds_and_scores_an_uncertified_run_as_0(monkeypatch)
     (line,) = comparisons.ablation()
     assert line["runs"] == 2
     assert line["change of mean score (95% interval)"] == "-40.0% (-90.0% to +10.0%)"
+    assert line["change where both are certified"] == "+10.0% (+10.0% to +10.0%)"
     assert line["certified with, without"] == "2, 1"
 
 
