@@ -131,6 +131,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "robots-ablation": robots_ablation.summary,
     "selection": selection.summary,
     "penalties": lambda: as_text(comparisons.against_penalties()),
+    "lagrangian": lambda: as_text(comparisons.against_lagrangian()),
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),
     "navigation": lambda: robots.summary("navigation"),

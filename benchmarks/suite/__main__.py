@@ -12,6 +12,7 @@ from suite.variants import VARIANTS, run_variant
 GROUPS = {"all": TASKS, "tuned-on": TUNED_ON, "held-out": HELD_OUT}
 VARIANT_GROUPS = {
     "ablation": [name for name in VARIANTS if name.startswith("without-")],
+    "lagrangian": [name for name in VARIANTS if name.startswith("lagrangian-")],
     "penalties": [name for name in VARIANTS if name.startswith("penalty-")],
 }
 FINAL_SEEDS = [601, 602, 603, 604, 605]  # no default was chosen with these

@@ -1,4 +1,4 @@
-"""The suite's paired comparisons: a rule against its absence, and the callback against a hand-tuned penalty."""
+"""The suite's paired comparisons: a rule against its absence, and the callback against its baselines."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 import tables
 
 from safe_acrobot.scripts.comparison import as_text
-from suite.summary import ALGORITHMS, Row, resampled, runs_of, score
+from suite.summary import ALGORITHMS, LAGRANGIAN_RATES, Row, describe, resampled, runs_of, score
 from suite.tasks import TASKS
 
 
@@ -77,8 +77,25 @@ def against_penalties() -> list[Row]:
     return lines
 
 
+def against_lagrangian() -> list[Row]:
+    """PPO with the callback against plain PPO-Lagrangian, on the tasks and seeds that the baseline has.
+
+    The last row tunes the baseline: for each task and seed, it takes the best certified run of any learning rate.
+    """
+    baselines = {
+        f"PPO-Lagrangian, learning rate {rate}": runs_of(f"lagrangian-{rate}", "PPO")
+        for rate in LAGRANGIAN_RATES
+    }
+    every_run = [row for runs in baselines.values() for row in runs]
+    best = list({(row["task"], row["seed"]): row for row in sorted(every_run, key=score)}.values())
+    callback = [row for row, _ in paired(runs_of("defaults", "PPO"), best)]
+    methods = {"the callback": callback} | baselines | {"PPO-Lagrangian, the best of those runs": best}
+    return [{"method": method} | describe(runs) for method, runs in methods.items() if runs]
+
+
 def print_all() -> None:
     """Print each comparison that has runs."""
-    for lines in ablation(), ablation("e48ce7f", "e48ce7f-without-"), against_penalties():
+    ablations = ablation(), ablation("e48ce7f", "e48ce7f-without-")
+    for lines in *ablations, against_penalties(), against_lagrangian():
         if lines:
             print(f"\n{as_text(lines)}")

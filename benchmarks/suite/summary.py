@@ -14,7 +14,6 @@ KEYS = "variant", "algorithm", "task", "seed"
 ALGORITHMS = "ARCPO", "PPO"
 LAGRANGIAN_RATES = 0.01, 0.035, 0.1
 METHODS = {"defaults": "the defaults", "e48ce7f": "the defaults of commit e48ce7f"}
-METHODS |= {f"lagrangian-{rate}": f"plain Lagrangian, learning rate {rate}" for rate in LAGRANGIAN_RATES}
 RESAMPLES = 2000
 Row = dict[str, Any]
 

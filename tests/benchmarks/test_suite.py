@@ -66,3 +66,20 @@ def test_the_penalty_to_beat_is_each_seeds_best_certified_one(monkeypatch):
     )
     (line,) = comparisons.against_penalties()
     assert (line["the callback"], line["the best penalty"]) == ("85.0%", "80.0%")
+
+
+def test_the_callback_meets_ppo_lagrangian_on_the_same_runs_and_at_its_best_rate(monkeypatch):
+    with_runs(
+        monkeypatch,
+        ("defaults", 1, 0.9, True),
+        ("defaults", 2, 0.8, True),
+        ("defaults", 3, 0.1, True),
+        ("lagrangian-0.01", 1, 1.5, False),
+        ("lagrangian-0.01", 2, 1.0, True),
+        ("lagrangian-0.1", 1, 0.6, True),
+        ("lagrangian-0.1", 2, 0.5, True),
+    )
+    lines = comparisons.against_lagrangian()
+    assert [line["runs"] for line in lines] == [2, 2, 2, 2]
+    means = [line["IQM of return (95% interval)"].split()[0] for line in lines]
+    assert means == ["85.0%", "50.0%", "55.0%", "80.0%"]
