@@ -11,7 +11,7 @@ from returns import presets
 from robots import ablation as robots_ablation
 from robots import results as robots
 from selection import variants as selection
-from suite import comparisons
+from suite import clipped_start, comparisons
 from suite import summary as suite
 
 from safe_acrobot.scripts.comparison import as_text
@@ -128,6 +128,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
+    "clipped-start": clipped_start.summary,
     "robots-ablation": robots_ablation.summary,
     "selection": selection.summary,
     "penalties": lambda: as_text(comparisons.against_penalties()),

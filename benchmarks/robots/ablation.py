@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import tables
-from suite.variants import VARIANTS
+from suite.variants import VARIANTS, Variant
 
 from robots import results
 from safe_acrobot.scripts.cli import main
@@ -23,13 +23,16 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "Walker2d": ("SafeWalker2dVelocity-v0", {"episodes": 200}),
     "Ant": ("SafeAntVelocity-v0", {"episodes": 200}),
     "PointGoal1": ("SafePointGoal1-v0", {"episodes": 500}),
+    "CarGoal1": ("SafeCarGoal1-v0", {"episodes": 500}),
     WITH_RISK: ("SafeHopperVelocity-v0", {"episodes": 200, "limits": "[{at_most = 25, risk = 0.05}]"}),
 }
 # The tasks on which each rule is meant to help, or might do harm.
 RULES = {
+    "none": ["Swimmer"],
     "look-ahead": ["HalfCheetah", "Swimmer"],
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
+    "short-rounds": ["PointGoal1", "CarGoal1"],
     "long-horizon": ["Hopper", "Walker2d", "Ant"],
     "range-features": ["PointGoal1"],
     "break-even": ["PointGoal1"],
@@ -38,13 +41,18 @@ RULES = {
     "pull-into-box": ["PointGoal1"],
     "smoothing": [WITH_RISK],
 }
+OWN_VARIANTS = {
+    "none": Variant(),  # for seeds that `make velocity` and `make navigation` do not run
+    # Staggering also shortens a round, from one episode of each of the 16 envs to four. This undoes only that.
+    "short-rounds": Variant({"round_episodes": 16}),
+}
 SEEDS = 601, 602, 603
 KEYS = "rule", "task", "seed"
 
 
 def run_without(rule: str, task: str, seed: int) -> None:
     """Make one run, and record its row."""
-    variant = VARIANTS[f"without-{rule}"]
+    variant = OWN_VARIANTS[rule] if rule in OWN_VARIANTS else VARIANTS[f"without-{rule}"]
     env, task_settings = TASKS[task]
     settings = {"steps": 3_000_000, "num_envs": 16} | task_settings | variant.settings
     flags = [f"--set={name}={str(value).lower()}" for name, value in settings.items()]
@@ -69,7 +77,7 @@ def summary() -> str:
     for task in TASKS:
         groups = {rule: [row for row in rows if (row["rule"], row["task"]) == (rule, task)] for rule in RULES}
         if any(groups.values()):
-            groups = {"none": _with_every_rule(task)} | groups
+            groups["none"] = _with_every_rule(task) + groups["none"]
         lines += [
             {
                 "task": task,
@@ -86,7 +94,9 @@ def summary() -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
+    parser.add_argument(
+        "--rules", nargs="+", choices=RULES, default=[rule for rule in RULES if rule != "none"]
+    )
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     args = parser.parse_args()

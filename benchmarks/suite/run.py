@@ -51,16 +51,16 @@ class Run:
 
     def train_ppo(self, **settings: Any) -> Any:
         callback = ARCPOCallback(self.limits, **settings)
-        self._ppo().learn(self.task.steps, callback)
+        self.new_ppo().learn(self.task.steps, callback)
         return callback.output_policy
 
     def train_lagrangian(self, learning_rate: float) -> PPO:
-        return self._ppo().learn(self.task.steps, PlainLagrangian(self.limits, learning_rate))
+        return self.new_ppo().learn(self.task.steps, PlainLagrangian(self.limits, learning_rate))
 
     def train_fixed_penalty(self, penalty: float) -> PPO:
-        return self._ppo().learn(self.task.steps, FixedPenalty(self.limits, np.array([penalty])))
+        return self.new_ppo().learn(self.task.steps, FixedPenalty(self.limits, np.array([penalty])))
 
-    def _ppo(self) -> PPO:
+    def new_ppo(self) -> PPO:
         model = PPO(
             "MlpPolicy",
             VecEnvAdapter(self.log),
