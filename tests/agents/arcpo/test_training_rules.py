@@ -14,6 +14,7 @@ from toys import Scripted, many
 from safe_acrobot.agents import ARCPO, Limit, LimitWarning, certify
 from safe_acrobot.agents.arcpo.look_ahead import raised_step
 from safe_acrobot.agents.arcpo.step_size import GradientSignal
+from safe_acrobot.agents.networks.distributions import Gaussian
 from safe_acrobot.wrappers import AddCost
 
 
@@ -164,6 +165,15 @@ def test_envs_in_lockstep_are_spread_over_the_episode_and_cut_episodes_do_not_co
     log = logged(agent, 4 * 400)
     assert sorted(agent._last_obs.ravel()) == ([0, 20, 40, 60] if staggers else [0] * 4)
     assert set(log.of("cost/cost")) == {80}
+
+
+def test_only_a_mean_beyond_the_action_range_is_drawn_back():
+    log_std = np.zeros(1, np.float32)
+    gaussian = Gaussian(gym.spaces.Box(-1, 1, (1,)), log_std)
+    means = np.float32([[-3], [-0.9], [0.9], [3]])
+    # An action that equals its mean has no policy gradient, so only the pull is left.
+    gradient, _ = gaussian.log_prob_gradient((means, log_std), means, np.ones(4, np.float32))
+    assert np.sign(gradient).ravel().tolist() == [1, 0, 0, -1]
 
 
 def test_the_discount_is_set_by_the_first_episodes_and_then_stays():
