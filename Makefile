@@ -53,7 +53,6 @@ ablation: $(VENV)/.extra-mujoco
 	$(BENCHMARK) suite.clipped_start
 	$(BENCHMARK) robots.ablation
 	$(BENCHMARK) robots.ablation --tasks Hopper --seeds 604 605
-	$(BENCHMARK) robots.ablation --rules none look-ahead --tasks Swimmer --seeds 604 605 606 607 608 609
 	$(BENCHMARK) selection.on_suite
 	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
 	$(BENCHMARK) selection.made_up

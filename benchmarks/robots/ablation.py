@@ -23,16 +23,14 @@ TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "Walker2d": ("SafeWalker2dVelocity-v0", {"episodes": 200}),
     "Ant": ("SafeAntVelocity-v0", {"episodes": 200}),
     "PointGoal1": ("SafePointGoal1-v0", {"episodes": 500}),
-    "CarGoal1": ("SafeCarGoal1-v0", {"episodes": 500}),
     WITH_RISK: ("SafeHopperVelocity-v0", {"episodes": 200, "limits": "[{at_most = 25, risk = 0.05}]"}),
 }
 # The tasks on which each rule is meant to help, or might do harm.
 RULES = {
-    "none": ["Swimmer"],
     "look-ahead": ["HalfCheetah", "Swimmer"],
     "adaptive-kl": ["HalfCheetah", "PointGoal1"],
     "staggering": ["HalfCheetah", "PointGoal1"],
-    "short-rounds": ["PointGoal1", "CarGoal1"],
+    "short-rounds": ["PointGoal1"],
     "long-horizon": ["Hopper", "Walker2d", "Ant"],
     "range-features": ["PointGoal1"],
     "break-even": ["PointGoal1"],
@@ -42,7 +40,6 @@ RULES = {
     "smoothing": [WITH_RISK],
 }
 OWN_VARIANTS = {
-    "none": Variant(),  # for seeds that `make velocity` and `make navigation` do not run
     # Staggering also shortens a round, from one episode of each of the 16 envs to four. This undoes only that.
     "short-rounds": Variant({"round_episodes": 16}),
 }
@@ -77,7 +74,7 @@ def summary() -> str:
     for task in TASKS:
         groups = {rule: [row for row in rows if (row["rule"], row["task"]) == (rule, task)] for rule in RULES}
         if any(groups.values()):
-            groups["none"] = _with_every_rule(task) + groups["none"]
+            groups = {"none": _with_every_rule(task)} | groups
         lines += [
             {
                 "task": task,
@@ -94,9 +91,7 @@ def summary() -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--rules", nargs="+", choices=RULES, default=[rule for rule in RULES if rule != "none"]
-    )
+    parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     args = parser.parse_args()
