@@ -12,6 +12,7 @@ from suite.variants import VARIANTS, run_variant
 GROUPS = {"all": TASKS, "tuned-on": TUNED_ON, "held-out": HELD_OUT}
 VARIANT_GROUPS = {
     "ablation": [name for name in VARIANTS if name.startswith("without-")],
+    "e48ce7f-ablation": [name for name in VARIANTS if name.startswith("e48ce7f-without-")],
     "lagrangian": [name for name in VARIANTS if name.startswith("lagrangian-")],
     "penalties": [name for name in VARIANTS if name.startswith("penalty-")],
 }
