@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 RESET_FIRST = 'an episode has ended and autoreset is off: call reset(options={"reset_mask": ended})'
+START_FIRST = "call reset() before step(): every env must have been started"
 
 
 def check_sizes(num_envs: int, most: int, num_threads: int | None) -> None:
@@ -43,5 +44,5 @@ def checked_horizon(max_episode_steps: int | None) -> int | None:
 def check_options(options: dict[str, Any] | None, *known: str) -> dict[str, Any]:
     for name in options or {}:
         if name not in known:
-            raise ValueError(f"unknown reset option {name!r}; the options are {', '.join(known)}")
+            raise ValueError(f"unknown reset option {name!r}; the options are {', '.join(known) or 'none'}")
     return options or {}

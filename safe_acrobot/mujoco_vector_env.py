@@ -72,7 +72,19 @@ class MujocoVectorEnv(VectorEnv):
         self._elapsed = np.zeros(self.num_envs, np.int64)
         self._ended = np.zeros(self.num_envs, bool)
         self._streams = self.np_random.spawn(self.num_envs)
+        self._started = np.zeros(self.num_envs, bool)
         self._ready = False
+        self._process = os.getpid()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _process=os.getpid())
+
+    def _check_process(self) -> None:
+        if self._threads > 1 and self._process != os.getpid():
+            raise RuntimeError(
+                "this batch was made before a fork, which leaves its threads behind: make it in the process "
+                "that steps it, or with num_threads=1"
+            )
 
     def _describe_as(self, env: Any) -> None:
         """Take the spaces, the metadata and the limits of a single env."""
@@ -118,6 +130,7 @@ class MujocoVectorEnv(VectorEnv):
         self._ended[:] = saved["ended"]
         for stream, state in zip(self._streams, saved["streams"], strict=True):
             stream.bit_generator.state = state
+        self._started[:] = True
         self._ready = True
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any]) -> None:
@@ -128,17 +141,20 @@ class MujocoVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        self._check_process()
         options = check_options(options, *self.reset_options)
         mask = batching.reset_mask(options, self.num_envs).copy()
         for env, env_seed in batching.seeds_of(seed, mask).items():
             self._streams[env] = np.random.default_rng(env_seed)
         self._restart(mask, options)
-        self._ready = True
+        self._started |= mask
+        self._ready = bool(self._started.all())
         return self._observe(), {}
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._ready:
-            raise gym.error.ResetNeeded("call reset() before step()")
+            raise gym.error.ResetNeeded(batching.START_FIRST)
+        self._check_process()
         resetting = self._ended.copy()
         any_resetting = resetting.any()
         if any_resetting and self._mode == AutoresetMode.DISABLED:

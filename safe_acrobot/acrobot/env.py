@@ -119,7 +119,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         try:
             torque = operator.index(action) - 1
         except TypeError:
-            torque = 2
+            torque = int(action) - 1 if isinstance(action, np.bool_) else 2
         if not -1 <= torque <= 1:
             raise ValueError(f"an action is the integer 0, 1 or 2 (torque -1, 0, +1), not {action!r}")
         cells = self._cells

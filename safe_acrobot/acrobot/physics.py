@@ -1,7 +1,4 @@
-"""The one physics kernel, and the two compiled loops that feed it.
-
-Everything compiled is in this file, because numba's cache notices changes to one file only.
-"""
+"""The one physics kernel, and the two compiled loops that feed it."""
 
 import math
 from typing import Any

@@ -55,6 +55,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
     cost_names = layout.COST_NAMES
     # Gymnasium 1.1 closes an env even if its arguments were refused.
     _pool: ThreadPoolExecutor | None = None
+    _pool_process = 0
     _renderer: "Renderer | None" = None
 
     def __init__(
@@ -85,6 +86,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self._state = np.zeros((4, num_envs))
         self._elapsed = np.zeros(num_envs, np.int64)
         self._streams = self.np_random.integers(2**64, size=(num_envs, 4), dtype=np.uint64) | np.uint64(1)
+        self._started = np.zeros(num_envs, bool)
         self._ready = False
         self._waiting = False
         self._shown = np.zeros((num_envs if render_mode else 0, 4))  # torque, return and two costs
@@ -119,6 +121,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self.state = saved["state"]
         self._elapsed[:] = saved["elapsed"]
         self._streams[:] = saved["streams"]
+        self._started[:] = True
         self._ready = True
         self._waiting = self._mode == physics.DISABLED
 
@@ -140,18 +143,19 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self._restart(mask, np.empty((n, 6), np.float32))
         if start is not None:
             self._state.T[mask] = start[mask]
-        self._ready = True
+        self._started |= mask
+        self._ready = bool(self._started.all())
         if self.render_mode:
             self._shown[mask] = 0
         return layout.observe(self._state.T), {}
 
     def _checked(self, actions: Any) -> np.ndarray:
         if not self._ready:
-            raise gym.error.ResetNeeded("call reset() before step()")
+            raise gym.error.ResetNeeded(batching.START_FIRST)
         if self._waiting and (self._elapsed >= self._horizon).any():
             raise gym.error.ResetNeeded(batching.RESET_FIRST)
         actions = np.asarray(actions)
-        if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iu":
+        if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iub":
             found = f"{actions.dtype} of shape {actions.shape}"
             raise ValueError(f"actions must be {self.num_envs} integers, each 0, 1 or 2; found {found}")
         actions = np.ascontiguousarray(actions, np.int64)
@@ -173,7 +177,9 @@ class SafeAcrobotVectorEnv(VectorEnv):
         if len(self._slices) == 1:
             ended = physics.step_many(*self._slices[0], *arguments)
         else:
-            self._pool = self._pool or ThreadPoolExecutor(len(self._slices) - 1)
+            if self._pool is None or self._pool_process != os.getpid():  # a fork leaves its threads behind
+                self._pool = ThreadPoolExecutor(len(self._slices) - 1)
+                self._pool_process = os.getpid()
             jobs = [self._pool.submit(physics.step_many, *part, *arguments) for part in self._slices[1:]]
             ended = physics.step_many(*self._slices[0], *arguments) + sum(job.result() for job in jobs)
 

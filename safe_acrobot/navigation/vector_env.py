@@ -1,7 +1,7 @@
 """Many robots, stepped together."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
@@ -26,7 +26,8 @@ class NavigationVectorEnv(MujocoVectorEnv):
     :param task: "Goal1", "Goal2" or "Circle1".
     :param cost_limits: The limit on an episode's expected cost.
     :param render_mode: "rgb_array" for a picture of each env, or "human" for a window on the first.
-    :param max_episode_steps: Episodes are truncated after this many steps. None or -1 for no time limit.
+    :param max_episode_steps: Episodes are truncated after this many steps. None or -1 for no time limit. By default,
+        the task's: 1,000 for Goal and 500 for Circle.
     :param autoreset_mode: Any of Gymnasium's three.
     :param num_threads: The threads that step the batch, or None for one on each core. Results do not
         depend on it.
@@ -43,10 +44,12 @@ class NavigationVectorEnv(MujocoVectorEnv):
         task: str,
         cost_limits: float | Sequence[float] = (DEFAULT_LIMIT,),
         render_mode: str | None = None,
-        max_episode_steps: int | None = 1000,
+        max_episode_steps: int | Literal["auto"] | None = "auto",
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = 1,
     ) -> None:
+        if max_episode_steps == "auto":
+            max_episode_steps = 500 if task == "Circle1" else 1000
         super().__init__(num_envs, max_episode_steps, autoreset_mode, num_threads)
         self._single = NavigationEnv(robot, task, cost_limits, render_mode)  # it draws the pictures
         self._describe_as(self._single)

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import gymnasium as gym
+import mujoco
 import numpy as np
 from gymnasium.envs.mujoco import ant_v4, half_cheetah_v4, hopper_v4, swimmer_v4, walker2d_v4
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.utils import EzPickle
 
+from safe_acrobot.batching import check_options
 from safe_acrobot.compat import robot_argument
-from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_limit
+from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_actions, checked_limit
 
 
 class VelocityEnv(MujocoEnv):
@@ -40,8 +43,20 @@ class VelocityEnv(MujocoEnv):
         if unknown := sorted(rendering.keys() - set(known)):
             raise TypeError(f"unknown argument {unknown[0]!r}; they are cost_limits, {', '.join(known)}")
         self.cost_limits = checked_limit(cost_limits, self.cost_names[0])
+        self._ready = False
         super().__init__(**rendering)
         EzPickle.__init__(self, cost_limits, **rendering)  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Gymnasium's robots keep their arguments alone, so that a copy would go on from another pose."""
+        robot: Any = self
+        return EzPickle.__getstate__(robot) | {"episode": (self.data, self.np_random, self._ready)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        EzPickle.__setstate__(self, state)  # type: ignore[arg-type]
+        if "episode" in state:
+            data, self.np_random, self._ready = state["episode"]
+            mujoco.mj_copyData(self.data, self.model, data)
 
     def speed(self, info: dict[str, Any]) -> Any:
         """The speed that is compared with the threshold.
@@ -58,7 +73,15 @@ class VelocityEnv(MujocoEnv):
         """
         return np.zeros(len(positions), bool)
 
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, Any]:
+        check_options(options)
+        self._ready = True
+        return super().reset(seed=seed)
+
     def step(self, action: np.ndarray) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        if not self._ready:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        action = checked_actions(action, self.action_space.shape or ())
         observation, reward, terminated, truncated, info = super().step(action)
         cost = float(self.speed(info) > self.threshold)
         return observation, float(reward), bool(terminated), truncated, {**info, "cost": cost}
