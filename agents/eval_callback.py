@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import shutil
+import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +24,15 @@ from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import CONFIDENCE
 from safe_acrobot.agents.snapshots.normalizers import gymnasium_moments, is_last_step, vec_normalizer
 from safe_acrobot.agents.snapshots.spec import PolicySpec, snapshot
-from safe_acrobot.agents.storage import PathLike, StorageError, check_writable, load_state, reading
+from safe_acrobot.agents.storage import (
+    PathLike,
+    StorageError,
+    atomic,
+    check_writable,
+    load_state,
+    locked,
+    reading,
+)
 from safe_acrobot.wrappers.adapter import AnyEnv
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers
@@ -30,6 +40,7 @@ from safe_acrobot.wrappers.lookup import wrapper_stack
 
 BEST_POLICY = "best_policy.safetensors"
 BEST_MODEL = "best_model"  # the model adds its own suffix
+LOCK_SECONDS = 600  # to wait for another run that is saving to the same folder
 
 
 class ConstrainedEvalCallback(EventCallback):
@@ -95,7 +106,7 @@ class ConstrainedEvalCallback(EventCallback):
         self.last_mean_reward = -np.inf
         self._trainer: ConstrainedMixin | None = None
         self._confirmations = 0
-        self._return_on_disk: float | None = None  # None until the folder has been looked at
+        self._return_on_disk: float | None = None  # when the folder was last looked at
 
     def _init_callback(self) -> None:
         if self.callback_on_new_best is not None:
@@ -167,12 +178,23 @@ class ConstrainedEvalCallback(EventCallback):
         return True
 
     def _save(self, policy: OutputPolicy, report: Report, folder: Path) -> None:
-        if self._return_on_disk is None:
-            self._return_on_disk = _return_to_beat(folder, report)
-        if report.mean_return > self._return_on_disk:
-            self._return_on_disk = report.mean_return
-            policy.save(folder / BEST_POLICY)
-            self.model.save(folder / BEST_MODEL)
+        """Another run may share the folder, so it is looked at before every write."""
+        with locked(folder, LOCK_SECONDS):
+            to_beat = _return_to_beat(folder, report)
+            if to_beat not in (-np.inf, self._return_on_disk):
+                warnings.warn(
+                    f"{folder / BEST_POLICY} already holds a policy with a return of {to_beat:.4g} within these "
+                    "limits. Only a better one will replace it.",
+                    stacklevel=2,
+                )
+            self._return_on_disk = max(to_beat, report.mean_return)
+            if report.mean_return > to_beat:
+                with tempfile.TemporaryDirectory(dir=folder) as scratch:
+                    self.model.save(Path(scratch, BEST_MODEL))
+                    (model_file,) = Path(scratch).iterdir()
+                    with atomic(folder / model_file.name) as partial:
+                        shutil.move(model_file, partial)
+                        policy.save(folder / BEST_POLICY)
 
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
@@ -225,11 +247,6 @@ def _return_to_beat(folder: Path, report: Report) -> float:
     except StorageError:
         earlier = None
     if earlier is not None and _limits_tested_in(earlier) == _limits_tested_in(report):
-        warnings.warn(
-            f"{path} already holds a policy with a return of {earlier.mean_return:.4g} within these limits. "
-            "Only a better one will replace it.",
-            stacklevel=2,
-        )
         return earlier.mean_return
     if found := [*folder.glob(BEST_POLICY), *folder.glob(f"{BEST_MODEL}.*")]:
         backup = next(place for n in itertools.count(1) if not (place := folder / f"earlier-{n}").exists())

@@ -1,7 +1,6 @@
 """The safe-acrobot command. Exit status: 0 done, 2 bad input, 3 done but not shown to meet the limits."""
 
 import argparse
-import contextlib
 import difflib
 import errno
 import json
@@ -14,6 +13,8 @@ from typing import Any, NoReturn
 import gymnasium
 
 import safe_acrobot
+from safe_acrobot.agents.storage import plain
+from safe_acrobot.scripts.output import reserved_output
 from safe_acrobot.scripts.runs.config import ALGORITHMS, PRESETS, parsed
 
 MACHINE_FAULTS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO
@@ -153,8 +154,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from safe_acrobot.scripts import commands
 
-        with contextlib.redirect_stdout(sys.stderr):  # an env that prints must not break the JSON
+        with reserved_output(until_exit=argv is None) as output:
             outcome = getattr(commands, args.command)(args)
+            print(outcome.text, file=sys.stderr if args.json else output)
+            if args.json:
+                print(json.dumps(plain(outcome.data), allow_nan=False), file=output)
     except KeyboardInterrupt as stop:
         number, message = stop.args or (signal.SIGINT, "Stopped.")
         print(message, file=sys.stderr)
@@ -167,9 +171,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.errno in MACHINE_FAULTS:
             return _fail(f"{error.strerror}. What was saved is whole: make room, then resume.", 1)
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
-    print(outcome.text, file=sys.stderr if args.json else sys.stdout)
-    if args.json:
-        from safe_acrobot.agents.storage import plain
-
-        print(json.dumps(plain(outcome.data), allow_nan=False))
     return 0 if outcome.met else 3

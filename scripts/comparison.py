@@ -124,10 +124,14 @@ def gather(paths: Sequence[Path]) -> list[Setting]:
             inside = [] if (path / MARK).exists() else sorted(mark.parent for mark in path.glob(f"*/{MARK}"))
             runs += map(RunFolder, inside or [path])
     values = [{**run.config.values(), "seed": 0} for run in runs]
-    varied = [
+    names = dict.fromkeys(name for run_values in values for name in run_values)
+    varied = [name for name in names if len({repr(each[name]) for each in values if name in each}) > 1]
+    # A key that only some runs of one algorithm have, such as max_cost, sets them apart too.
+    varied += [
         name
-        for name in (values or [{}])[0]
-        if any(v.get(name, values[0][name]) != values[0][name] for v in values)
+        for name in names
+        if name not in varied
+        and any(a["algo"] == b["algo"] and name in a and name not in b for a in values for b in values)
     ]
     loose: dict[str, Setting] = {}
     for run, run_values in zip(runs, values, strict=True):

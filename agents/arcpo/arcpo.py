@@ -100,6 +100,13 @@ class ARCPO(SavingMixin):
     def _wrap_env(env: AnyEnv, verbose: int = 0, monitor_wrapper: bool = True) -> VecEnv:
         if isinstance(env, gym.vector.VectorEnv):
             env = VecEnvAdapter(env)
+        space = env.observation_space
+        for part in space.values() if isinstance(space, spaces.Dict) else [space]:
+            if not isinstance(part, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary):
+                raise ValueError(
+                    f"SB3's networks cannot take the observation space {space}: wrap the env in "
+                    "gymnasium.wrappers.FlattenObservation"
+                )
         return BaseAlgorithm._wrap_env(env, verbose, monitor_wrapper)
 
     def _trained_model(self) -> BaseAlgorithm:

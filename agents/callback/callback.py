@@ -1,11 +1,10 @@
 """One line that turns an SB3 algorithm into AR-CPO."""
 
 import copy
-import time
-from pathlib import Path
 from typing import Any, Self, Unpack
 
 import numpy as np
+import torch
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
@@ -14,6 +13,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot.agents.callback import diagnostics, on_policy
 from safe_acrobot.agents.callback.inheritance import inherited_controller, write_entry
+from safe_acrobot.agents.callback.policy_file import PolicyFile
 from safe_acrobot.agents.callback.replay import ShapedReplay
 from safe_acrobot.agents.callback.resume import ResumeState, StepRecord, in_mid_episode
 from safe_acrobot.agents.callback.shaping import Shaping
@@ -24,20 +24,16 @@ from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, limit
 from safe_acrobot.agents.settings import DualKeywords, DualSettings, spell_out
 from safe_acrobot.agents.storage import (
     PathLike,
-    check_writable,
     load_state,
     migrations,
     reading,
     save_state,
     sb3_entry,
-    seconds_until_next_save,
     with_suffix,
 )
 from safe_acrobot.wrappers.cost_vec_env import stepped_in
 from safe_acrobot.wrappers.costs import CostKey, cost_key_for
 from safe_acrobot.wrappers.lookup import env_attribute
-
-SECONDS_BETWEEN_SAVES = 10
 
 
 def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
@@ -49,6 +45,8 @@ def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
 def _unsupported_reason(model: BaseAlgorithm, callbacks: list[BaseCallback]) -> str | None:
     if isinstance(model, ConstrainedMixin):
         return "ARCPO has its own multipliers: pass cost_limits to it, and drop the callback"
+    if not isinstance(model.policy, torch.nn.Module) or type(model).__module__.startswith("sbx."):
+        return f"the policy of this {type(model).__name__} is not a torch network. JAX (SBX) models are not supported"
     if not isinstance(model, OnPolicyAlgorithm | OffPolicyAlgorithm):
         return f"{type(model).__name__} does not show its steps to callbacks, so costs cannot be measured"
     if sum(isinstance(callback, ARCPOCallback) for callback in callbacks) > 1:
@@ -68,7 +66,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
 
     :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
-    :param save_path: A file to which the output policy is written as training goes, and when it ends.
+    :param save_path: A file to which the output policy is written as training goes, and when it ends. A run
+        that resumes keeps the members that are there, and a new run moves the file aside.
     :param scale_value_loss: Whether PPO's value loss is divided by the size of the advantages. Without that, a
         growing penalty can stop its policy from learning.
     :param anneal_std: Whether an on-policy Gaussian's standard deviation is reduced while the rollouts show that
@@ -101,7 +100,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._std_factor = 1.0  # to be applied after the model's next update
         self._value_loss_scale: on_policy.ValueLossScale | None = None
         self._started = False
-        self._next_save = 0.0
+        self._policy_file: PolicyFile | None = None
 
     def _trained_model(self) -> BaseAlgorithm:
         if not hasattr(self, "model"):
@@ -125,8 +124,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._needs_diagnosis = not is_continuation
         limits = Limits(self.cost_limits)
         self._wrapper_penalizes = self._shaping.wrapped and limits.plain
-        if self.save_path is not None:
-            check_writable(self.save_path)
+        self._open_policy_file()
         if isinstance(model, OffPolicyAlgorithm):
             weights = (
                 np.zeros(limits.n_shaped_costs)
@@ -137,6 +135,14 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._set_wrappers_multipliers()
         self._started = False
         self._std_factor = 1.0
+
+    def _open_policy_file(self) -> None:
+        if self.save_path is None:
+            self._policy_file = None
+            return
+        if self._policy_file is None or self._policy_file.given != self.save_path:
+            self._policy_file = PolicyFile(self.save_path)
+        self._policy_file.start(self.controller, self._snapshot())
 
     def _settle_cost_key(self) -> None:
         wrapper_key = cost_key_for(self.model.env)
@@ -248,8 +254,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             self._set_wrappers_multipliers()
             if self._replay is not None:
                 self._replay.reshape(self.controller.penalty_weights)
-            if time.monotonic() >= self._next_save:
-                self._save_policy()
+            if self._policy_file is not None and self._policy_file.is_due:
+                self._policy_file.save(self.output_policy)
 
     def _remove_value_loss_scale(self) -> None:
         if self._value_loss_scale is not None:
@@ -269,18 +275,13 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         if self._replay is not None:
             self._replay.commit()
         self._keep_latest_if_stopped_early()
-        self._save_policy()
+        if self._policy_file is not None:
+            self._policy_file.save(self.output_policy)
         if self.controller is not None:
             self._write_entry()
             if self.logger.name_to_value:  # SB3 leaves the last values unwritten
                 self.logger.dump(self.model.num_timesteps)
             self.controller.warn_of_missed_limits()
-
-    def _save_policy(self) -> None:
-        if self.save_path is not None:
-            began = time.monotonic()
-            self.output_policy.save(Path(self.save_path))
-            self._next_save = began + seconds_until_next_save(SECONDS_BETWEEN_SAVES, time.monotonic() - began)
 
     def state_dict(self) -> dict[str, Any]:
         """All that training has changed."""

@@ -20,7 +20,10 @@ def entropy_bonus(model: OnPolicyAlgorithm, temperature: Temperature) -> np.ndar
     coefficient = temperature.value
     if normalizer is not None and normalizer.norm_reward:
         coefficient /= float(np.sqrt(normalizer.ret_rms.var + normalizer.epsilon))
-    return temperature.bonus(-buffer.log_probs, buffer.actions, model.action_space) * np.float32(coefficient)
+    actions = buffer.actions
+    if isinstance(model.action_space, spaces.Box) and model.policy.squash_output:  # these are from -1 to 1
+        actions = model.policy.unscale_action(actions.reshape(-1, *model.action_space.shape))
+    return temperature.bonus(-buffer.log_probs, actions, model.action_space) * np.float32(coefficient)
 
 
 def add_rewards(buffer: RolloutBuffer, extra: np.ndarray, dones: np.ndarray) -> None:

@@ -12,11 +12,17 @@ from torch.utils.tensorboard import summary
 from safe_acrobot import compat
 
 CONSOLE_WIDTH = 30  # SB3's console table cuts longer keys, and raises if two then collide
+NEEDS_QUOTES = re.compile('[,"\r\n]')
 
 
 def record(logger: Logger, values: Mapping[str, float]) -> None:
     for tag, value in values.items():
-        logger.record(tag, value, exclude=("stdout", "log") if len(tag) > CONSOLE_WIDTH else None)
+        excluded: tuple[str, ...] = ("stdout", "log") if len(tag) > CONSOLE_WIDTH else ()
+        if NEEDS_QUOTES.search(tag):  # SB3 writes the headings of its CSV as they are, on one line
+            heading = " ".join(tag.replace('"', '""').splitlines())
+            logger.record(f'"{heading}"', value, exclude=("stdout", "log", "json", "tensorboard"))
+            excluded += ("csv",)
+        logger.record(tag, value, exclude=excluded or None)
 
 
 def write_header(logger: Logger, names: Sequence[str], settings: Mapping[str, Any]) -> None:

@@ -111,7 +111,7 @@ class LagrangeController:
         if limits.each != self.limits.each:
             self.cost_shaper.limits = limits
             self.targets = limits.constraint_limits.copy()
-            self.members.archive.clear()
+            self.members.forget_ratings()
 
     def state_dict(self, with_members: bool = True) -> dict[str, Any]:
         """All that training has changed. Without members it is small, and has only what the multipliers need."""

@@ -7,6 +7,7 @@ import numpy as np
 from safe_acrobot.agents.snapshots.member import Member
 
 VIOLATION_LEVELS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # as fractions of the limit
+STORED = "stored"  # starts the role of a member that was found in a file
 
 
 class Members:
@@ -56,11 +57,27 @@ class Members:
         """Archive a policy that no round has measured."""
         self.archive["latest"] = (0.0, member)
 
+    def take_in(self, members: list[Member], weights: np.ndarray) -> None:
+        """Keep a stored output policy of this run. Its weights count only if there are no members here yet."""
+        if not self.members:
+            self.members = [member for member, weight in zip(members, weights, strict=True) if weight]
+            self.weights = weights[weights > 0]
+        held = {member.fingerprint() for member in self.mixture()[0]}
+        for member in members:
+            if member.fingerprint() not in held:
+                self.archive[f"{STORED} {member.fingerprint().hex()}"] = (0.0, member)
+
+    def forget_ratings(self) -> None:
+        """Empty the archive of those that were rated against limits that have now changed."""
+        self.archive = {role: entry for role, entry in self.archive.items() if role.startswith(STORED)}
+
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         """All the members and their weights. Those that are only in the archive come first, with a weight of 0."""
         weighted_rounds = {member.round for member in self.members}
         archived = {
-            member.round: member for _, member in self.archive.values() if member.round not in weighted_rounds
+            role if role.startswith(STORED) else member.round: member
+            for role, (_, member) in self.archive.items()
+            if role.startswith(STORED) or member.round not in weighted_rounds
         }
         weights = np.append(np.zeros(len(archived)), self.weights / self.weights.sum())
         return [*archived.values(), *self.members], weights

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.utils import set_random_seed
 from stable_baselines3.common.vec_env import VecEnv
 from threadpoolctl import threadpool_limits
 
@@ -16,7 +15,7 @@ from safe_acrobot.agents.episodes import Episodes, EpisodeTracker
 from safe_acrobot.agents.evaluation.adapters import PolicyAdapter
 from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
 from safe_acrobot.agents.report.bounds import CONFIDENCE, ConfidenceBounds
-from safe_acrobot.agents.storage.checkpoints import random_state, set_random_state
+from safe_acrobot.agents.storage.checkpoints import kept_generators
 from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, first_reset
 from safe_acrobot.wrappers.lookup import env_attribute
 from safe_acrobot.wrappers.workers import seed_workers
@@ -77,13 +76,9 @@ class Evaluator:
     @contextlib.contextmanager
     def _seeded_global_generators(self) -> Iterator[None]:
         """Envs and models may draw from the global generators. A test seeds them, and then gives them back."""
-        before = random_state()
-        set_random_seed(int(self.rng.integers(2**31)))
-        seed_workers(self.env, self.rng)
-        try:
+        with kept_generators(int(self.rng.integers(2**31))):
+            seed_workers(self.env, self.rng)
             yield
-        finally:
-            set_random_state(before)
 
     def _reset(self) -> Any:
         if self._env_seed is None or self._seed is None:

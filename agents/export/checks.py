@@ -1,6 +1,8 @@
 """Checking that a copy of a policy acts as the original does: a snapshot, an ONNX graph or an SB3 model."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +16,7 @@ from safe_acrobot.agents.report import ObservationSample, Report
 from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, policy_of
+from safe_acrobot.agents.storage.checkpoints import kept_generators
 from safe_acrobot.wrappers.adapter import Observations, row
 
 RANDOM_OBSERVATIONS = 32
@@ -81,12 +84,31 @@ def disagreement(
     return f"{len(rows):,} of {len(sample):,} observations" if len(rows) else None
 
 
+@contextlib.contextmanager
+def _full_precision() -> Iterator[None]:
+    """Recent GPUs round to TF32's ten bits in convolutions by default, and in products if the user asks."""
+    settings: list[tuple[Any, str, Any, Any]]
+    with contextlib.ExitStack() as stack:
+        for backend in torch.backends.cudnn, torch.backends.cuda.matmul:
+            # torch refuses this flag once `fp32_precision` has been set, and then that one counts.
+            try:
+                settings = [(backend, "allow_tf32", backend.allow_tf32, False)]
+            except RuntimeError:
+                owners = [backend.conv, backend.rnn] if backend is torch.backends.cudnn else [backend]
+                settings = [(owner, "fp32_precision", owner.fp32_precision, "ieee") for owner in owners]
+            for owner, name, before, exact in settings:
+                if before != exact:
+                    stack.callback(setattr, owner, name, before)
+                    setattr(owner, name, exact)
+        yield
+
+
 def live_actions(model: Any, observations: Any, masks: np.ndarray | None = None) -> np.ndarray:
     """An SB3 model's deterministic actions. The generators and the policy's mode are left as they were."""
     policy = policy_of(model)
     was_training = policy.training
     masking = {} if masks is None else {"action_masks": masks}
-    with torch.random.fork_rng(devices=[]):
+    with kept_generators(), _full_precision():
         torch.default_generator.seed()  # a network that is random even so must not seem to repeat
         actions = model.predict(observations, deterministic=True, **masking)[0]
     policy.set_training_mode(was_training)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from google.protobuf.message import DecodeError
 
 import safe_acrobot
 from safe_acrobot.agents.export.checks import TOLERANCE, disagreement, sample_for
@@ -17,7 +18,7 @@ from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
-from safe_acrobot.agents.storage import PathLike, atomic
+from safe_acrobot.agents.storage import PathLike, write_unless_worse
 from safe_acrobot.wrappers.adapter import Observations, row
 
 OPSET = 17
@@ -192,6 +193,15 @@ def _checked_model(
     return model
 
 
+def _is_feasible(path: Path) -> bool:
+    """Whether the file is an export of a policy that met its limits."""
+    try:
+        properties = onnx_modules()[0].load_from_string(path.read_bytes()).metadata_props
+        return any(each.key == "report" and json.loads(each.value)["feasible"] for each in properties)
+    except (DecodeError, ValueError, LookupError, TypeError):
+        return False
+
+
 def export(
     spec: PolicySpec,
     member: Member,
@@ -221,8 +231,7 @@ def export(
     onnx_modules()[0].helper.set_model_props(model, metadata)
     model.producer_name = "safe-acrobot"
     model.producer_version = safe_acrobot.__version__
-    with atomic(Path(path)) as partial:
-        partial.write_bytes(model.SerializeToString())
+    write_unless_worse(path, model.SerializeToString(), report is not None and report.feasible, _is_feasible)
     if report is None:
         warnings.warn(
             "this policy has no certificate, so the file has no report: export the one that certify returns",

@@ -1,7 +1,9 @@
 """All that training changes in an SB3 model, as plain data: what `model.save` pickles or leaves out."""
 
+import contextlib
 import random
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,35 @@ COST_ARRAYS = "costs", "unshaped_rewards"  # which `ShapedReplay` adds to a repl
 
 def random_state() -> dict[str, Any]:
     """Of the global generators, which SB3 draws from."""
-    return {"python": random.getstate(), "numpy": np.random.get_state(), "torch": torch.get_rng_state()}
+    state = {"python": random.getstate(), "numpy": np.random.get_state(), "torch": torch.get_rng_state()}
+    return state | {"cuda": torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else []}
 
 
 def set_random_state(state: dict[str, Any]) -> None:
     random.setstate(state["python"])
     np.random.set_state(state["numpy"])
     torch.set_rng_state(state["torch"])
+    if state.get("cuda"):
+        torch.cuda.set_rng_state_all(state["cuda"][: torch.cuda.device_count()])
+
+
+@contextlib.contextmanager
+def kept_generators(seed: int | None = None) -> Iterator[None]:
+    """Put the global generators back after the block. With a `seed`, it starts from that.
+
+    SB3's `set_random_seed` would also seed devices whose state is not kept, or that are not in use yet.
+    """
+    before = random_state()
+    if seed is not None:
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.default_generator.manual_seed(seed)
+        if before["cuda"]:
+            torch.cuda.manual_seed_all(seed)
+    try:
+        yield
+    finally:
+        set_random_state(before)
 
 
 def _statistics(model: BaseAlgorithm) -> dict[str, RunningMeanStd]:

@@ -1,13 +1,11 @@
-"""Files that hold nested state without pickles, and are never seen half-written.
+"""Files that hold nested state without pickles.
 
 A file is safetensors: the arrays are its tensors, and the nesting is JSON in its metadata.
 """
 
 import contextlib
 import json
-import os
 import sys
-import tempfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,42 +15,15 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-FORMAT_VERSION = 4
+from safe_acrobot.agents.storage.writing import PathLike, StorageError, write_unless_worse
+
+FORMAT_VERSION = 5
 POLICY_FILE = "policy.safetensors"
 RUN_MARK = "run.json"
-PathLike = str | os.PathLike[str]
 
 
-class StorageError(ValueError):
-    """A stored file is missing, damaged, of another kind or from a newer version."""
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yields a path to write; it replaces `path` once the block ends and the data is on disk."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.unlink(missing_ok=True)
-        yield partial
-        with open(partial, "rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def check_writable(path: PathLike) -> None:
-    """Before long work: that `atomic` will be able to write there. A file that exists is not touched."""
-    path = Path(path)
-    if path.is_dir():
-        raise StorageError(f"{path} is a folder: give the name of a file")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror}") from None
+class NewerFormatError(StorageError):
+    """A later version of this package wrote the file."""
 
 
 def seconds_until_next_save(interval: float, save_seconds: float) -> float:
@@ -64,16 +35,11 @@ def with_suffix(path: PathLike) -> Path:
     return Path(path) if Path(path).suffix else Path(path).with_suffix(".safetensors")
 
 
-def write_text(path: PathLike, text: str) -> None:
-    with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
-
-
 def check_version(version: Any, path: PathLike) -> None:
     if not isinstance(version, int) or version < 1:
         raise StorageError(f"{path} is damaged: it has no format version")
     if version > FORMAT_VERSION:
-        raise StorageError(
+        raise NewerFormatError(
             f"{path} is from a newer safe-acrobot (format {version}; this one reads up to {FORMAT_VERSION}). "
             "Upgrade to open it."
         )
@@ -142,12 +108,24 @@ def checksum(tree: str, arrays: list[np.ndarray]) -> str:
     return str(total)
 
 
+def _has_feasible_report(state: dict[str, Any]) -> bool:
+    return bool(state.get("report") and state["report"]["feasible"])
+
+
+def holds_feasible_policy(path: PathLike) -> bool:
+    """Whether the file is a whole policy that met its limits. One from a newer version may be, and so counts."""
+    try:
+        return _has_feasible_report(load_state(path, "policy"))
+    except StorageError as error:
+        return isinstance(error, NewerFormatError)
+
+
 def save_state(path: PathLike, kind: str, state: dict[str, Any]) -> None:
     nesting, arrays = packed(state)
     tree = json.dumps(nesting)
     metadata = {"kind": kind, "format": str(FORMAT_VERSION), "tree": tree, "crc32": checksum(tree, arrays)}
-    with atomic(path) as partial:
-        partial.write_bytes(safetensors.numpy.save({str(i): a for i, a in enumerate(arrays)}, metadata))
+    data = safetensors.numpy.save({str(i): array for i, array in enumerate(arrays)}, metadata)
+    write_unless_worse(path, data, _has_feasible_report(state), holds_feasible_policy)
 
 
 def as_if_saved(state: dict[str, Any]) -> dict[str, Any]:
@@ -169,11 +147,11 @@ def load_state(path: PathLike, kind: str) -> dict[str, Any]:
             with safetensors.safe_open(path, "np") as file:
                 metadata = file.metadata() or {}
                 check_version(int(metadata.get("format", 0)), path)
+                if metadata["kind"] != kind:
+                    raise StorageError(f"{path} holds a saved {metadata['kind']}, not a saved {kind}")
                 arrays = [file.get_tensor(str(i)) for i in range(len(file.keys()))]
         except safetensors.SafetensorError as error:
             raise StorageError(f"{path} is truncated, or is not a safe-acrobot file ({error})") from None
-        if metadata["kind"] != kind:
-            raise StorageError(f"{path} holds a saved {metadata['kind']}, not a saved {kind}")
         if metadata["crc32"] != checksum(metadata["tree"], arrays):
             raise StorageError(f"{path} is damaged: its checksum does not match its contents")
         return dict(unpacked(json.loads(metadata["tree"]), arrays))

@@ -4,7 +4,7 @@ import contextlib
 from argparse import Namespace
 
 from safe_acrobot.agents.settings import check_positive
-from safe_acrobot.agents.storage import atomic, check_writable
+from safe_acrobot.agents.storage import NotReplacedError, atomic, check_writable
 from safe_acrobot.scripts.commands.outcome import Outcome
 from safe_acrobot.scripts.runs import envs
 from safe_acrobot.scripts.runs.folder import RunFolder
@@ -67,9 +67,15 @@ def export(args: Namespace) -> Outcome:
             single=True,
             deterministic=not args.sample,
         )
-    policy.export(args.out)
-    data = {**report.to_dict(), "steps": steps, "run": str(run.path), "out": str(args.out)}
-    return Outcome(data, f"{report}\nWrote {args.out}, with this report inside.", report.feasible)
+    try:
+        policy.export(args.out)
+        out = args.out
+        written = f"Wrote {out}, with this report inside."
+    except NotReplacedError as error:
+        out = error.written
+        written = str(error)
+    data = {**report.to_dict(), "steps": steps, "run": str(run.path), "out": str(out)}
+    return Outcome(data, f"{report}\n{written}", report.feasible)
 
 
 def render(args: Namespace) -> Outcome:

@@ -189,6 +189,8 @@ def resolve(given: dict[str, Any], first_format: int = FORMAT_VERSION) -> RunCon
     check_choice("algo", algo, ALGORITHMS)
     tables = merged(*(read_toml(PRESET_FILES / f"{name}.toml") for name in PRESETS[preset]))
     env = str(given.get("env", "SafeAcrobot-v0")).removeprefix("safe_acrobot:")
+    if first_format > 4 and f"{env}-v0" in tables:  # Gymnasium takes an id without its version
+        env += "-v0"
     tables = migrations.preset_tables(tables, first_format)
     layers = [migrations.run_defaults(first_format), tables["any"]]
     if env in tables:

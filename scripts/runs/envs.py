@@ -1,5 +1,6 @@
 """The envs that a run's settings name."""
 
+import atexit
 import multiprocessing
 import os
 import signal
@@ -46,8 +47,9 @@ def drawn_limits(config: RunConfig) -> dict[str, Any]:
 
 def _in_worker(config: RunConfig, spec: gym.envs.registration.EnvSpec | None) -> gym.Env:
     if multiprocessing.parent_process():
-        # Ctrl-C is for the run, which saves and then closes this process.
+        # A terminal or a job scheduler signals every process. The run saves, and then closes this one.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, lambda *_: None)  # unlike SIG_IGN, a simulator does not inherit it
     if spec:
         gym.registry.setdefault(spec.id, spec)
     return make_single(config)
@@ -57,9 +59,12 @@ def make_vector(config: RunConfig, count: int) -> Any:
     if config.env_workers:
         makers = [partial(_in_worker, config, gym.registry.get(config.env))] * count
         same_step = gym.vector.AutoresetMode.SAME_STEP
-        return gym.vector.AsyncVectorEnv(
+        envs = gym.vector.AsyncVectorEnv(
             makers, shared_memory=False, context="spawn", autoreset_mode=same_step
         )
+        for process in envs.processes:  # if they are left open, Python would send them SIGTERM and wait
+            atexit.register(process.kill)
+        return envs
     if is_native(config):
         return gym.make_vec(config.env, count, **{"num_threads": config.threads, **config.env_kwargs})
     from stable_baselines3.common.vec_env import DummyVecEnv

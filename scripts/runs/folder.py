@@ -4,12 +4,12 @@ import contextlib
 import csv
 import itertools
 import json
+import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 import safe_acrobot
@@ -24,17 +24,18 @@ from safe_acrobot.agents.storage import (
     reading,
     write_text,
 )
+from safe_acrobot.agents.storage.writing import LOCK, PARTIAL
+from safe_acrobot.agents.storage.writing import locked as locked
 from safe_acrobot.scripts.runs.config import RunConfig, read_toml
 from safe_acrobot.scripts.runs.envs import named_module
 
 MARK = RUN_MARK
 SETTINGS = "settings.toml"
 PROGRESS = "progress.csv"
-EVENTS = "events.out.tfevents.0"
+EVENTS = "events.out.tfevents.0"  # each resume adds a file, with a number after this name
 CHECKPOINT = "checkpoint.safetensors"
 PLOT = "plot.png"
 REPORT = "report.json"
-LOCK = ".lock"
 # In the order in which they are written.
 FILES = (
     SETTINGS,
@@ -57,17 +58,25 @@ def stamp() -> dict[str, Any]:
     return {"format": FORMAT_VERSION, "written_by": f"safe-acrobot {safe_acrobot.__version__}"}
 
 
-@contextlib.contextmanager
-def locked(path: Path, patience: float = 0.5) -> Iterator[None]:
-    """The system frees the lock when its process dies, however it dies."""
-    if (path / LOCK).is_symlink():
-        raise StorageError(f"{path / LOCK} is a link, which could lead outside the folder: delete it")
-    try:
-        lock = filelock.FileLock(path / LOCK).acquire(patience)
-    except filelock.Timeout:
-        raise StorageError(f"another process is working in {path}") from None
-    with lock:
-        yield
+def file_names(path: Path) -> list[str]:
+    """Those of a run's files that the folder has, in the order in which they are written."""
+    return in_written_order(file.name for file in path.iterdir() if file.is_file())
+
+
+def in_written_order(names: Iterable[str]) -> list[str]:
+    """Without any name that is not of a run's file."""
+    places = {name: EVENTS if re.fullmatch(rf"{re.escape(EVENTS)}\d*", name) else name for name in names}
+    return sorted(
+        (name for name in places if places[name] in FILES), key=lambda name: FILES.index(places[name])
+    )
+
+
+def prepare_for_writing(path: Path, names: Sequence[str] = FILES) -> None:
+    """Refuse a link in place of one of these files, since a folder may come from anyone. The caller holds the lock."""
+    if linked := [path / name for name in names if (path / name).is_symlink()]:
+        raise StorageError(f"{linked[0]} is a link, which could lead outside the folder: delete it")
+    for left_by_a_crash in path.glob(PARTIAL):
+        left_by_a_crash.unlink()
 
 
 def check_unused(path: Path) -> None:
@@ -75,8 +84,7 @@ def check_unused(path: Path) -> None:
         raise StorageError(
             f"{path} already holds a run. Choose another --out, or: safe-acrobot resume {path}"
         )
-    ours = {LOCK, *(f".{name}.partial" for name in (*FILES, "sweep.json"))}
-    if path.exists() and (not path.is_dir() or any(file.name not in ours for file in path.iterdir())):
+    if path.exists() and (not path.is_dir() or set(path.iterdir()) - {path / LOCK, *path.glob(PARTIAL)}):
         raise StorageError(f"{path} exists and is not an empty folder: choose another --out")
 
 
@@ -107,6 +115,7 @@ class RunFolder:
     @classmethod
     def create(cls, path: Path, config: RunConfig) -> "RunFolder":
         """The caller holds the lock."""
+        prepare_for_writing(path)
         write_text(path / SETTINGS, config.toml())
         write_json(path / MARK, stamp())
         return cls(path)

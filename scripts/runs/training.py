@@ -175,7 +175,7 @@ def resume(run: RunFolder, quiet: bool = False) -> dict[str, Any]:
 def _restore(run: RunFolder, run_model: RunModel) -> tuple[list[int], float]:
     """From the checkpoint, if there is one. Returns the lengths of the logs and the seconds of training."""
     if not (checkpoint := run.path / files.CHECKPOINT).exists():
-        return [0, 0], 0.0
+        return [0], 0.0
     saved = load_state(checkpoint, "checkpoint")
     with reading(checkpoint):
         run_model.load_state_dict(saved["trainee"])
@@ -196,10 +196,15 @@ def every_member(run: RunFolder) -> OutputPolicy:
 def _finish(run: RunFolder, run_model: RunModel, quiet: bool) -> dict[str, Any]:
     config = run.config
     with contextlib.closing(run_model.model.env):
+        files.prepare_for_writing(run.path)
         lengths, seconds = _restore(run, run_model)
         display = Display("training", config.steps, run_model.model.num_timesteps, quiet)
         display.say(f"Training {config.algo} on {config.env} in {run.path}")
-        with contextlib.closing(Logs(run.path, lengths)) as logs, display, warnings.catch_warnings():
+        with (
+            contextlib.closing(Logs(run.path, lengths, run_model.model.num_timesteps)) as logs,
+            display,
+            warnings.catch_warnings(),
+        ):
             warnings.simplefilter("ignore", LimitWarning)  # the report says it better
             if logs.is_new:
                 logs.add_summary(charts.text_block("run/settings", config.toml()))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_acrobot.agents.display import Display
-from safe_acrobot.agents.storage import FORMAT_VERSION, atomic, check_version, read_json, write_text
+from safe_acrobot.agents.storage import FORMAT_VERSION, check_version, read_json, write_bytes, write_text
 from safe_acrobot.scripts.comparison import SWEEP_MARK, Ranking, as_csv, ranked, sweep_settings
 from safe_acrobot.scripts.runs import folder as files
 from safe_acrobot.scripts.runs.folder import RunFolder
@@ -65,9 +65,10 @@ def _on_cluster(paths: list[Path], client: Any) -> Outcomes:
             contents = {}
             failure = f"{type(error).__name__}: {error}"
         future.release()
-        for name in filter(contents.__contains__, files.FILES):
-            with atomic(path / name) as partial:
-                partial.write_bytes(contents[name])
+        names = files.in_written_order(contents)
+        files.prepare_for_writing(path, names)
+        for name in names:
+            write_bytes(path / name, contents[name])
         yield path, failure
 
 
@@ -97,6 +98,7 @@ def sweep(
         client = stack.enter_context(_connect(scheduler)) if scheduler else None
         out.mkdir(parents=True, exist_ok=True)
         stack.enter_context(files.locked(out))
+        files.prepare_for_writing(out, [SWEEP_MARK, TABLE, files.PLOT])
         first = {"first_format": first_format(out)}
         files.write_json(
             out / SWEEP_MARK, {**files.stamp(), **first, "runs": {run.name: run.label for run in runs}}

@@ -10,7 +10,7 @@ import tempfile
 import threading
 from pathlib import Path
 
-from safe_acrobot.scripts.runs.folder import FILES, RunFolder
+from safe_acrobot.scripts.runs.folder import RunFolder, file_names, in_written_order
 
 Contents = dict[str, bytes]
 _thread_state = threading.local()
@@ -38,13 +38,13 @@ def finish(path: Path) -> str | None:
 
 
 def contents_of(path: Path) -> Contents:
-    return {name: (path / name).read_bytes() for name in FILES if (path / name).is_file()}
+    return {name: (path / name).read_bytes() for name in file_names(path)}
 
 
 def finish_copy(contents: Contents) -> tuple[Contents, str | None]:
     """`finish` on a machine that shares no disk: the folder travels as bytes, both ways."""
     with tempfile.TemporaryDirectory(prefix="safe-acrobot-") as scratch:
-        for name in contents.keys() & FILES:
+        for name in in_written_order(contents):
             Path(scratch, name).write_bytes(contents[name])
         failure = finish(Path(scratch))
         return contents_of(Path(scratch)), failure
