@@ -161,6 +161,7 @@ class Limits:
         self.each = tuple(value if isinstance(value, Limit) else Limit(value) for value in values)
         self.signs = np.array([limit.sign for limit in self.each])
         self.thresholds = self.signs * [limit.threshold for limit in self.each]  # signed: more is worse
+        self.statistics = [limit.of for limit in self.each]
         self.kinds = np.array([KINDS.index(limit.of) for limit in self.each])
         self.is_peak = np.array(
             [limit.of == ("max" if limit.sign > 0 else "min") for limit in self.each], bool

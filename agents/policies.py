@@ -14,7 +14,7 @@ from torch import nn
 from safe_acrobot.agents.networks import layers, range_features
 from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped

@@ -4,11 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from safe_acrobot.agents.limits import Checked, Limits, checked_limits, stored_limits
 from safe_acrobot.wrappers.costs import CostKey, CostLayout
 
 WorstEpisodes = dict[str, float]
 """The worst value that any episode had, under a key from `statistic_keys`. For a lower limit it is negated."""
+
+
+Lengths = tuple[int, int]
+
+
+def widened(lengths: Lengths | None, more: np.ndarray) -> Lengths:
+    """The shortest and the longest episode, with `more` lengths."""
+    known = [*(lengths or ()), int(more.min()), int(more.max())]
+    return min(known), max(known)
 
 
 def statistic_keys(sources: Sequence[str], limits: Limits, discount: float, deterministic: bool) -> list[str]:
@@ -42,6 +53,7 @@ class TrainingSetup:
     :param cost_layout: The names of the costs, by which they are matched from then on.
     :param masked: Whether actions were masked.
     :param worst: The worst episodes that any member has had.
+    :param lengths: The steps of the shortest and the longest episode, in training and in tests.
     """
 
     cost_limits: Checked | None = None
@@ -50,6 +62,7 @@ class TrainingSetup:
     cost_layout: CostLayout | None = None
     masked: bool | None = None
     worst: WorstEpisodes = field(default_factory=dict)
+    lengths: Lengths | None = None
 
     def limits_by_name(self) -> Checked | None:
         """The limits, as a dict wherever the costs have names."""
@@ -67,4 +80,12 @@ class TrainingSetup:
     def restored(cls, state: dict[str, Any]) -> "TrainingSetup":
         limits = state["cost_limits"] and checked_limits(state["cost_limits"])
         layout = state["cost_layout"] and CostLayout(**state["cost_layout"])
-        return cls(limits, state["cost_key"], state["cost_discount"], layout, state["masked"], state["worst"])
+        return cls(
+            limits,
+            state["cost_key"],
+            state["cost_discount"],
+            layout,
+            state["masked"],
+            state["worst"],
+            state.get("lengths"),
+        )

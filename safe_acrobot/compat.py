@@ -6,11 +6,14 @@ module imports neither torch nor SB3, so that the envs can use it.
 """
 
 import contextlib
+import inspect
+import traceback
 from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from gymnasium import Env
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
@@ -112,6 +115,14 @@ def update_reward_statistics(normalizer: "VecNormalize", rewards: np.ndarray) ->
 
 def time_limit(wrapper: TimeLimit) -> int:
     return getattr(wrapper, TIME_LIMIT_ATTRIBUTE)
+
+
+def env_of_this_worker() -> Env:
+    """In a worker of a SubprocVecEnv or an AsyncVectorEnv: its env, which its loop keeps in a local variable."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if isinstance(env := frame.f_locals.get("env"), Env):
+            return env
+    raise LookupError("this kind of worker keeps its env out of sight")
 
 
 def robot_argument(robot: Any, name: str, default: Any = None) -> Any:

@@ -1,7 +1,7 @@
 """Any Gymnasium vector env as an SB3 VecEnv."""
 
 import warnings
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -9,13 +9,12 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from safe_acrobot.wrappers import gymnasium_vector
+from safe_acrobot.wrappers.batches import Observations, copied, row
 from safe_acrobot.wrappers.costs import RESET_STEP, info_of
-from safe_acrobot.wrappers.lagrangian import autoreset_mode
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 
 FINAL_KEYS = ("final_obs", "_final_obs", "final_info", "_final_info")
 AnyEnv = gym.Env | VectorEnv | VecEnv
-Observations: TypeAlias = Any  # a batch: an array, or for a Dict space a dict of arrays
 
 
 class BatchStep(NamedTuple):
@@ -28,21 +27,6 @@ class BatchStep(NamedTuple):
     infos: dict[str, Any]
     stepped: np.ndarray  # false where the env spent this step on a reset
     final_observations: Observations  # None unless an episode ended; read it with `row`
-
-
-def row(observations: Observations, env: int | np.ndarray | slice) -> Observations:
-    """Part of a batch of observations, by an index, an array of indices or a slice."""
-    if isinstance(observations, dict):
-        return {key: value[env] for key, value in observations.items()}
-    if isinstance(env, np.ndarray):
-        return observations.take(env, 0)  # several times quicker than indexing
-    return observations[env]
-
-
-def _copied(observations: Observations) -> Observations:
-    if isinstance(observations, dict):
-        return {key: value.copy() for key, value in observations.items()}
-    return observations.copy()
 
 
 class VecEnvAdapter(VecEnv):
@@ -58,9 +42,12 @@ class VecEnvAdapter(VecEnv):
     def __init__(self, env: VectorEnv) -> None:
         if not isinstance(env, VectorEnv):
             raise TypeError(f"VecEnvAdapter takes a gymnasium.vector.VectorEnv, not {type(env).__name__}")
+        if isinstance(env, gym.wrappers.vector.DictInfoToList):  # this makes lists by itself
+            env = env.env
+        gymnasium_vector.check_batched_infos(env)
         self.env = env
         self._base_env = gymnasium_vector.base_vector_env(env)
-        self._mode = autoreset_mode(env)
+        self._mode = gymnasium_vector.autoreset_mode(env)
         self.partial_reset = self._mode == AutoresetMode.DISABLED or (
             (isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv) or env.metadata.get("partial_reset"))
             and not any(
@@ -82,7 +69,23 @@ class VecEnvAdapter(VecEnv):
         self._reset_seeds()
         self._reset_options()
         self._stepping = self._all
-        return _copied(observations)
+        return copied(observations)
+
+    def _note_resets(self, mask: np.ndarray, infos: dict[str, Any]) -> None:
+        batched = {key: value for key, value in infos.items() if key not in FINAL_KEYS}
+        for env in np.flatnonzero(mask).tolist():
+            self.reset_infos[env] = info_of(batched, env)
+
+    def reset_some(self, mask: np.ndarray) -> Observations:
+        """Start new episodes in some envs, and return the observations of all.
+
+        :param mask: Which envs. It must be all of them, unless `partial_reset` is true.
+        """
+        observations, infos = (
+            gymnasium_vector.reset_some(self.env, mask) if self.partial_reset else self.env.reset()
+        )
+        self._note_resets(mask, infos)
+        return copied(observations)
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
         """`step` without a Python loop over envs: the infos stay batched.
@@ -92,19 +95,23 @@ class VecEnvAdapter(VecEnv):
         observations, rewards, terminated, truncated, infos = gymnasium_vector.step(
             self.env, self._base_env, actions
         )
-        observations = _copied(observations)
+        observations = copied(observations)
         dones = terminated | truncated
         final = None
         stepped = self._stepping
         self._stepping = self._all
+        rewards = rewards.copy()
+        if stepped is not self._all:
+            self._note_resets(~stepped, infos)
         if b"\1" in dones.tobytes():  # several times quicker than any()
             final = observations
+            terminated = terminated.copy()  # a reset may write over the env's arrays
+            infos = copied(infos)
             if self._mode == AutoresetMode.SAME_STEP:
                 final = infos["final_obs"]
-            elif self.partial_reset:
-                observations = _copied(gymnasium_vector.reset_some(self.env, dones))
-            elif dones.all():
-                observations = _copied(self.env.reset()[0])
+                self._note_resets(dones, infos)
+            elif self.partial_reset or dones.all():
+                observations = self.reset_some(dones)
             else:
                 self._stepping = ~dones
                 warnings.warn(

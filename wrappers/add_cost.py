@@ -16,8 +16,11 @@ class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     :param env: One Gymnasium env.
     :param fn: `fn(obs, action, next_obs, info)` becomes `info["cost"]`. It returns a number, a sequence or a dict
-        of names.
+        of names. It replaces any cost that the env had, so the env's `cost_names` and `cost_limits` are hidden.
     """
+
+    cost_names: Any = None
+    cost_limits: Any = None
 
     def __init__(self, env: gym.Env, fn: CostFunction) -> None:
         if isinstance(env, gym.vector.VectorEnv):
@@ -35,8 +38,9 @@ class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        chosen = copy.deepcopy(action)  # some envs rescale it in place
         observation, reward, terminated, truncated, info = self.env.step(action)
-        cost = self._fn(self._observation, action, observation, info)
+        cost = self._fn(self._observation, chosen, observation, info)
         self._observation = copy.deepcopy(observation)
         return observation, reward, terminated, truncated, {**info, "cost": cost}
 

@@ -1,6 +1,5 @@
 """One way to step any env in a batch, with the env's own rewards and costs."""
 
-import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,10 +15,11 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
-from safe_acrobot.wrappers import gymnasium_vector
-from safe_acrobot.wrappers.adapter import AnyEnv, Observations, VecEnvAdapter, row
+from safe_acrobot.wrappers.adapter import AnyEnv, VecEnvAdapter
+from safe_acrobot.wrappers.batches import Observations, copied, row, stacked
 from safe_acrobot.wrappers.costs import RESET_STEP, CostReader
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
+from safe_acrobot.wrappers.steps import CheckedStep, StepChecker
 
 PLAIN_VEC_ENVS = DummyVecEnv, SubprocVecEnv
 
@@ -56,35 +56,37 @@ def stepped_in(infos: Sequence[dict[str, Any]]) -> np.ndarray:
     return np.array([RESET_STEP not in info for info in infos])
 
 
-def stacked(observations: list[Observations]) -> Observations:
-    if isinstance(observations[0], dict):
-        return {key: np.stack([each[key] for each in observations]) for key in observations[0]}
-    return np.stack(observations)
-
-
-def joined(batches: list[Observations]) -> Observations:
-    if isinstance(batches[0], dict):
-        return {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
-    return np.concatenate(batches)
-
-
 class Step(NamedTuple):
     observations: Observations
-    rewards: np.ndarray  # (N,), neither shaped nor normalised
-    costs: np.ndarray  # (N, K)
+    rewards: np.ndarray  # (N,), for the learner: without a penalty or VecNormalize's scale
     dones: np.ndarray
-    stepped: np.ndarray  # false where the env spent this step on a reset
+    checked: CheckedStep
     truncated: np.ndarray | None  # the indices of envs that were truncated, if any were
-    final_observations: Observations  # theirs
+    last_observations: Callable[[np.ndarray], Observations]  # of some envs that are done; None if unknown
     infos: Callable[[], list[dict[str, Any]]]  # as SB3 has them, built on demand
 
 
-class CostVecEnv:
-    """Steps any env, and returns its rewards and costs as arrays. A Gymnasium vector env needs no loop over envs."""
+def _terminal_observations(infos: Sequence[dict[str, Any]], envs: np.ndarray) -> Observations:
+    found = [infos[env].get("terminal_observation") for env in envs.tolist()]
+    return None if any(each is None for each in found) else stacked(found)
 
-    def __init__(self, env: AnyEnv, reader: CostReader) -> None:
-        self.env = as_vec_env(env)
-        self.reader = reader
+
+def _final_rows(final_observations: Observations, envs: np.ndarray) -> Observations:
+    rows = row(final_observations, envs)
+    return stacked(list(rows)) if getattr(rows, "dtype", None) == np.dtype(object) else rows
+
+
+class CostVecEnv:
+    """Steps any env, and returns its rewards and costs as arrays. A Gymnasium vector env needs no loop over envs.
+
+    :param env: The whole stack.
+    :param checker: It watches that stack.
+    """
+
+    def __init__(self, env: VecEnv, checker: StepChecker) -> None:
+        self.env = env
+        self.checker = checker
+        self.reader = checker.reader
         self._reward_reader = CostReader("unshaped_reward") if env_attribute(env, "shapes_rewards") else None
         self._normalizer = unwrap_vec_normalize(self.env)
 
@@ -102,7 +104,7 @@ class CostVecEnv:
         *wrappers, base = (layer for layer in wrapper_stack(self.env) if isinstance(layer, VecEnv))
         envs = np.flatnonzero(mask)
         if isinstance(base, VecEnvAdapter):
-            first = row(gymnasium_vector.reset_some(base.env, mask), envs)
+            first = row(base.reset_some(mask), envs)
         else:
             first = stacked(
                 [observation for observation, _ in base.env_method("reset", indices=envs.tolist())]
@@ -114,61 +116,52 @@ class CostVecEnv:
             elif isinstance(wrapper, VecMonitor):
                 wrapper.episode_returns[envs] = 0
                 wrapper.episode_lengths[envs] = 0
-        observations = copy.deepcopy(observations)
+        self.checker.note_reset(envs)
+        observations = copied(observations)
         for key in observations if isinstance(observations, dict) else [...]:
             observations[key][envs] = first[key]
         return observations
 
     def step(self, actions: np.ndarray) -> Step:
+        actions = actions.copy()  # some envs rescale them in place
         if isinstance(self.env, VecEnvAdapter):
             return self._step_batch(self.env, actions)
         observations, rewards, dones, infos = self.env.step(actions)
+        dones = np.array(dones, bool)  # copies, since a hand-written VecEnv may write each step over the last
         if self._reward_reader:
             rewards = self._reward_reader.read_each(infos)[:, 0]
-        elif self._normalizer:
-            rewards = self._normalizer.get_original_reward()
-        truncated_envs = [
+        else:
+            rewards = self._normalizer.get_original_reward() if self._normalizer else np.array(rewards)
+        truncated = [
             env
             for env in np.flatnonzero(dones).tolist()
             if infos[env].get("TimeLimit.truncated") and "terminal_observation" in infos[env]
         ]
-        final = (
-            stacked([infos[env]["terminal_observation"] for env in truncated_envs])
-            if truncated_envs
-            else None
-        )
-        costs = self.reader.read_each(infos)
         return Step(
-            observations,
+            copied(observations),
             rewards,
-            costs,
             dones,
-            stepped_in(infos),
-            np.array(truncated_envs) if truncated_envs else None,
-            final,
+            self.checker.checked(rewards, self.reader.read_each(infos), dones, stepped_in(infos), infos),
+            np.array(truncated) if truncated else None,
+            partial(_terminal_observations, infos),
             lambda: infos,
         )
 
     def _step_batch(self, env: VecEnvAdapter, actions: np.ndarray) -> Step:
         step = env.step_batch(actions)
         rewards = step.rewards
-        truncated_envs = None
-        final = None
+        truncated = None
         if self._reward_reader:
             rewards = self._reward_reader.read_batch(step.infos, step.stepped)[:, 0]
         if step.final_observations is not None and (step.dones & ~step.terminated).any():
-            truncated_envs = np.flatnonzero(step.dones & ~step.terminated)
-            final = row(step.final_observations, truncated_envs)
-            if getattr(final, "dtype", None) == np.dtype(object):
-                final = stacked(list(final))
+            truncated = np.flatnonzero(step.dones & ~step.terminated)
         costs = self.reader.read_batch(step.infos, step.stepped)
         return Step(
             step.observations,
             rewards,
-            costs,
             step.dones,
-            step.stepped,
-            truncated_envs,
-            final,
+            self.checker.checked(rewards, costs, step.dones, step.stepped, step.infos),
+            truncated,
+            partial(_final_rows, step.final_observations),
             partial(env.infos_of, step),
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_acrobot.wrappers.gymnasium_vector import base_vector_env
 from safe_acrobot.wrappers.lookup import env_attribute
+from safe_acrobot.wrappers.meter import NOTE, Note
 
 CostKey = str | Sequence[str]
 PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
@@ -112,6 +113,8 @@ class CostReader:
         if not names or len(set(names)) < len(names):
             raise CostError(f"env {env}: {self.label} must hold costs with distinct names, found {names}")
         self._plain = len(self.keys) == 1 and self._fields[self.keys[0]] is None
+        if self._plain and self.keys != ("cost",) and "cost" in info:
+            self._env_names = ()  # they are those of info["cost"], which this is at most a part of
         self._name_and_order(tuple(names), sources)
 
     def _name_and_order(self, names: tuple[str, ...], sources: list[str]) -> None:
@@ -155,25 +158,52 @@ class CostReader:
             pass
         raise CostError(f'env {env}: info["{key}"] must hold numbers, found {reprlib.repr(value)}')
 
+    def _part(self, value: Any, key: str, env: int) -> np.ndarray:
+        if (fields := self._fields[key]) is not None:
+            if not isinstance(value, Mapping) or value.keys() != set(fields):
+                raise CostError(
+                    f'env {env}: expected info["{key}"] to name {fields}, found {reprlib.repr(value)}'
+                )
+            value = [value[field] for field in fields]
+        return self._numbers(value, key, env)
+
     def read(self, info: Mapping[str, Any], env: int = 0) -> np.ndarray:
-        """The costs of one step of one env, shape (K,)."""
+        """The costs of one step of one env, shape (K,). If it took several steps of their source, the sums."""
+        note = info.get(NOTE)
+        if note is not None and note.fault:
+            raise CostError(f"env {env}: {note.fault}")
         if not self.names:
             self._learn(info, env)
-        parts = []
-        for key, fields in self._fields.items():
-            value = self._value(info, key, env)
-            if fields is not None:
-                if not isinstance(value, Mapping) or value.keys() != set(fields):
-                    found = reprlib.repr(value)
-                    raise CostError(f'env {env}: expected info["{key}"] to name {fields}, found {found}')
-                value = [value[field] for field in fields]
-            parts.append(self._numbers(value, key, env))
+        parts = [self._part(self._value(info, key, env), key, env) for key in self.keys]
         costs = parts[0] if self._plain else np.concatenate(parts)
         if len(costs) != len(self.names):
             raise CostError(f"env {env}: expected {self._described()} in {self.label}, found {len(costs)}")
+        if self._order is not None:
+            costs = costs[self._order]
+        if note is not None and note.costs:
+            costs = np.array([values.sum() for values in self.read_source_steps(info, env)])
         if not math.isfinite(sum(costs.tolist())):
             raise CostError(f"env {env}: expected finite costs in {self.label}, found {costs.tolist()}")
-        return costs if self._order is None else costs[self._order]
+        return costs
+
+    def read_source_steps(self, info: Mapping[str, Any], env: int) -> list[np.ndarray]:
+        """For an `info` with a note: each cost's values at the steps of its source."""
+        note: Note = info[NOTE]
+        columns: list[np.ndarray] = []
+        for key in self.keys:
+            shown = self._part(info[key], key, env)
+            if key in note.costs and not np.allclose(
+                shown, self._part(note.shown[key], key, env), rtol=1e-5, atol=0, equal_nan=True
+            ):
+                raise CostError(
+                    f'env {env}: a vector wrapper changes info["{key}"] outside a wrapper that skips frames, so it '
+                    "misses some steps. Change the cost inside that wrapper, or make that wrapper sum it."
+                )
+            rows = [self._part(value, key, env) for value in note.costs.get(key, ())] or [shown]
+            if any(len(row) != len(shown) for row in rows):
+                raise CostError(f'env {env}: info["{key}"] changes its size between steps')
+            columns += list(np.transpose(rows))
+        return columns if self._order is None else [columns[index] for index in self._order]
 
     def read_each(self, infos: Sequence[Mapping[str, Any]]) -> np.ndarray:
         """The costs in an SB3 VecEnv's infos, shape (N, K)."""
@@ -197,7 +227,7 @@ class CostReader:
         if not self.types_may_change:
             for key in self.keys:
                 self._check_kind((key,), infos.get(key))
-        if self._plain:
+        if self._plain and NOTE not in infos:
             batch: Any = infos.get(self.keys[0])
             present = infos.get("_" + self.keys[0], rows)
             whole = isinstance(batch, np.ndarray) and batch.dtype.kind in "biuf"
@@ -258,6 +288,18 @@ def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:
         if mask is None or mask[env]:
             info[key] = info_of(value, env) if isinstance(value, Mapping) else value[env]
     return info
+
+
+def noted_infos(infos: Sequence[Mapping[str, Any]] | Mapping[str, Any]) -> dict[int, Mapping[str, Any]]:
+    """The `info` of each env whose step has a note, from SB3's list or a Gymnasium vector env's dict."""
+    if not isinstance(infos, Mapping):
+        return {env: info for env, info in enumerate(infos) if NOTE in info}
+    return {
+        env: info_of(part, env)
+        for part in (infos, infos.get("final_info", {}))
+        if NOTE in part
+        for env in np.flatnonzero(part[f"_{NOTE}"]).tolist()
+    }
 
 
 def cost_key_for(env: Any, cost_key: CostKey = "cost") -> CostKey:

@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from safe_acrobot import compat
 from safe_acrobot.wrappers.lookup import wrapper_stack
@@ -14,6 +14,19 @@ RUNNING_STATE = {  # what each wrapper holds for each env, and may clear for all
     gym.wrappers.vector.RecordEpisodeStatistics: EPISODE_STATISTICS,
     gym.wrappers.vector.NormalizeReward: ("accumulated_reward",),
 }
+
+
+def autoreset_mode(env: VectorEnv) -> AutoresetMode:
+    # The attribute comes first: Gymnasium's own vector envs may share one metadata dict between instances.
+    mode = getattr(env.unwrapped, "autoreset_mode", None)
+    return AutoresetMode(mode or env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+
+
+def check_batched_infos(env: VectorEnv) -> None:
+    if any(isinstance(layer, gym.wrappers.vector.DictInfoToList) for layer in wrapper_stack(env)):
+        raise TypeError(
+            "this needs a vector env's infos as a dict: make DictInfoToList the outermost wrapper"
+        )
 
 
 def base_vector_env(env: Any) -> SyncVectorEnv | AsyncVectorEnv | None:
@@ -31,8 +44,8 @@ def step(env: VectorEnv, base_env: SyncVectorEnv | AsyncVectorEnv | None, action
         return env.step(actions)
 
 
-def reset_some(env: VectorEnv, mask: np.ndarray) -> Any:
-    """The observations after a reset of `mask`. The vector env takes the mask from the wrappers above it."""
+def reset_some(env: VectorEnv, mask: np.ndarray) -> tuple[Any, dict[str, Any]]:
+    """The observations and infos after a reset of `mask`. The vector env takes the mask from the wrappers above it."""
     held = [
         (layer, name, np.array(getattr(layer, name)))
         for layer in wrapper_stack(env)
@@ -40,7 +53,7 @@ def reset_some(env: VectorEnv, mask: np.ndarray) -> Any:
         if isinstance(layer, kind)
         for name in names
     ]
-    observations = env.reset(options={"reset_mask": mask.copy()})[0]
+    result = env.reset(options={"reset_mask": mask.copy()})
     for layer, name, before in held:
         getattr(layer, name)[~mask] = before[~mask]
-    return observations
+    return result

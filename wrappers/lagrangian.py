@@ -7,9 +7,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from safe_acrobot.wrappers import gymnasium_vector
+from safe_acrobot.wrappers import gymnasium_vector, meter
 from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, as_numbers, cost_reader
-from safe_acrobot.wrappers.lookup import env_attribute
+from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
+from safe_acrobot.wrappers.taps import is_plain
+from safe_acrobot.wrappers.workers import in_each_env
 
 
 class Penalty:
@@ -24,7 +26,11 @@ class Penalty:
         self.reader = cost_reader(env, cost_key)
         self._given: PerCost | None = None
         self._arranged: np.ndarray | None = None
-        self._count = len(names) if names is not None and cost_key == "cost" else None
+        self._env_names = tuple(map(str, names)) if names is not None and cost_key == "cost" else ()
+        self._count = len(self._env_names) or None
+        self._shown_names: tuple[
+            str, ...
+        ] = ()  # the order that `multipliers` had, before the costs' was known
         if multipliers is not None:
             self.set_multipliers(multipliers)
 
@@ -36,6 +42,12 @@ class Penalty:
         self.reader = reader
         self._given = None
         self._arranged = None
+        self._shown_names = ()
+
+    def _meter_each_env(self, env: Any) -> None:
+        """So that no step's cost is lost beneath a vector env's wrappers."""
+        use = meter.Use(meter.metered_keys(env, self.reader.keys))
+        in_each_env(env, meter.set_use, ["penalty"] * env.num_envs, [use] * env.num_envs)
 
     def set_multipliers(self, multipliers: PerCost) -> None:
         """Use these from the next step on.
@@ -49,13 +61,26 @@ class Penalty:
             self._arranged = self.reader.arrange(multipliers, "multipliers")
         elif self._count not in (None, len(values)):
             raise ValueError(f"multipliers has {len(values)} values but the env has {self._count} costs")
-        self._given = dict(multipliers) if isinstance(multipliers, Mapping) else values
+        if isinstance(multipliers, Mapping):
+            self._given = dict(multipliers)
+        elif not self.reader.names and len(self._shown_names) == len(values):
+            self._given = dict(zip(self._shown_names, values.tolist(), strict=True))
+        else:
+            self._given = values
 
     @property
     def multipliers(self) -> np.ndarray:
-        """Those in force, in reward per unit of cost."""
+        """Those in force, in reward per unit of cost, in the order of the costs.
+
+        Until the first step, an env with no `cost_names` has not shown that order, and a dict's own stands in.
+        """
         if self._arranged is not None:
             return self._arranged.copy()
+        if isinstance(self._given, Mapping):
+            self._shown_names = (
+                self._env_names if set(self._env_names) == set(self._given) else tuple(self._given)
+            )
+            return np.array([self._given[name] for name in self._shown_names], float)
         return np.zeros(self._count or 0) if self._given is None else as_numbers(self._given, "multipliers")
 
     def _penalty(self, costs: np.ndarray) -> Any:
@@ -80,11 +105,24 @@ class LagrangianReward(Penalty, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._start(env, multipliers, cost_key)
         plain = self._given.tolist() if isinstance(self._given, np.ndarray) else self._given
         gym.utils.RecordConstructorArgs.__init__(self, multipliers=plain, cost_key=cost_key)
+        self._needs_meter = not all(map(is_plain, list(wrapper_stack(env))[:-1]))
+
+    def _meter(self) -> None:
+        """A wrapper below may skip frames. A copy of the env has lost its meter, so each call checks."""
+        if self._needs_meter and vars(self.env).get(meter.ATTRIBUTE) is None:
+            meter.set_use(self.env, "penalty", meter.Use(self.reader.keys))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
+        self._meter()
+        return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._meter()
         observation, reward, terminated, truncated, info = self.env.step(action)
         shaped = float(reward) - float(self._penalty(self.reader.read(info)))
-        return observation, shaped, terminated, truncated, {"unshaped_reward": float(reward), **info}
+        info = {"unshaped_reward": float(reward), **info}
+        info.pop(meter.NOTE, None)
+        return observation, shaped, terminated, truncated, info
 
 
 class VectorLagrangianReward(Penalty, VectorWrapper):
@@ -101,7 +139,9 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
         VectorWrapper.__init__(self, env)
         self._start(env, multipliers, cost_key)
         self._base_env = gymnasium_vector.base_vector_env(env)
-        self._next_step = autoreset_mode(env) == AutoresetMode.NEXT_STEP
+        gymnasium_vector.check_batched_infos(env)
+        self._meter_each_env(env)
+        self._next_step = gymnasium_vector.autoreset_mode(env) == AutoresetMode.NEXT_STEP
         self._stepping = np.ones(env.num_envs, bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -120,9 +160,3 @@ class VectorLagrangianReward(Penalty, VectorWrapper):
         if self._next_step:
             self._stepping = ~(terminated | truncated)
         return observations, shaped, terminated, truncated, {**unshaped, **infos}
-
-
-def autoreset_mode(env: VectorEnv) -> AutoresetMode:
-    # The attribute comes first: Gymnasium's own vector envs may share one metadata dict between instances.
-    mode = getattr(env.unwrapped, "autoreset_mode", None)
-    return AutoresetMode(mode or env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))

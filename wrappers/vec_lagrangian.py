@@ -21,6 +21,7 @@ class VecLagrangianReward(Penalty, VecEnvWrapper):
     def __init__(self, venv: VecEnv, multipliers: PerCost | None = None, cost_key: CostKey = "cost") -> None:
         VecEnvWrapper.__init__(self, venv)
         self._start(venv, multipliers, cost_key)
+        self._meter_each_env(venv)
         self.last_rewards = np.zeros(0)
         self.last_costs = np.zeros(0)
 

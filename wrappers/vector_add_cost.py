@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from safe_acrobot.wrappers.costs import CostError
-from safe_acrobot.wrappers.lagrangian import autoreset_mode
+from safe_acrobot.wrappers.gymnasium_vector import autoreset_mode, check_batched_infos
 
 CostFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
 
@@ -55,14 +55,18 @@ class VectorAddCost(VectorWrapper):
 
     :param env: The vector env.
     :param fn: `fn(obs, actions, next_obs, infos)` becomes `infos["cost"]`. It returns an array of shape (n_envs,)
-        or (n_envs, n_costs), or a dict of names.
+        or (n_envs, n_costs), or a dict of names. It replaces any cost that the env had, as in `AddCost`.
     """
+
+    cost_names: Any = None
+    cost_limits: Any = None
 
     def __init__(self, env: VectorEnv, fn: CostFunction) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function of (obs, actions, next_obs, infos), not {fn!r}")
         super().__init__(env)
         self._fn = fn
+        check_batched_infos(env)
         self._mode = autoreset_mode(env)
         self._observations: Any = None
         self._resetting = np.zeros(env.num_envs, bool)
@@ -74,7 +78,8 @@ class VectorAddCost(VectorWrapper):
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        observations, rewards, terminated, truncated, infos = self.env.step(actions)
+        passed_on = copy.deepcopy(actions)  # some envs rescale them in place
+        observations, rewards, terminated, truncated, infos = self.env.step(passed_on)
         before = self._observations
         self._observations = copy.deepcopy(observations)
         dones = terminated | truncated

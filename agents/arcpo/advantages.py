@@ -7,7 +7,7 @@ import numpy as np
 from safe_acrobot.agents.arcpo.critic import Critic
 from safe_acrobot.agents.arcpo.rollout import Rollout
 from safe_acrobot.agents.networks import kernels
-from safe_acrobot.wrappers.cost_vec_env import joined
+from safe_acrobot.wrappers.batches import joined
 
 
 class Transitions:

@@ -1,5 +1,6 @@
 """AR-CPO as an SB3 algorithm of its own."""
 
+import contextlib
 import math
 import time
 from functools import partial
@@ -179,15 +180,18 @@ class ARCPO(SavingMixin):
         is_first_reset = self._last_obs is None and self.seed is not None
         total_timesteps, callback = first_reset(self.env, self.seed, setup) if is_first_reset else setup()
         env = self.env  # callbacks look for it among the locals
-        cost_env = CostVecEnv(env, self._new_reader(env))
-        self._can_stagger = not self.settings.is_paper_schedule and cost_env.can_reset_some
         if self.controller is None:
             self._check_serializable()
         callback.on_training_start(locals(), globals())
         self._has_controller = False
 
         # The matrices are too small for threads to help, and results then do not depend on the core count.
-        with threadpool_limits(1, "blas"):
+        with (
+            threadpool_limits(1, "blas"),
+            contextlib.closing(self._new_checker(env, self._new_reader(env))) as checker,
+        ):
+            cost_env = CostVecEnv(env, checker)
+            self._can_stagger = not self.settings.is_paper_schedule and cost_env.can_reset_some
             while self.num_timesteps < total_timesteps:
                 self._stagger(cost_env)
                 callback.on_rollout_start()
@@ -240,10 +244,10 @@ class ARCPO(SavingMixin):
         )
         controller = self.controller
         assert controller is not None
-        shaped = controller.cost_shaper.shape(rollout.rewards_and_costs, rollout.dones, rollout.stepped)
-        self._note_episodes(
-            controller.observe(rollout.rewards_and_costs, rollout.dones, shaped, rollout.stepped)
-        )
+        shaped = controller.cost_shaper.shape(rollout.rewards_and_costs, rollout.ends, rollout.stepped)
+        measured = rollout.rewards_and_costs.copy()
+        measured[..., 0] = rollout.own_rewards
+        self._note_episodes(controller.observe(measured, rollout.ends, shaped, rollout.stepped))
         self._note_observations(rollout.observations, len(rollout.actions) + self.n_envs)
         rollout.rewards_and_costs = shaped
         self._mid_rollout = False

@@ -7,7 +7,7 @@ import numpy as np
 from safe_acrobot.agents.arcpo.trpo import outputs_of
 from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.policies import Network
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.batches import row
 
 
 class Critic:

@@ -16,7 +16,7 @@ from safe_acrobot.agents.arcpo.step_size import GradientSignal
 from safe_acrobot.agents.arcpo.trpo import Batch, TrustRegion
 from safe_acrobot.agents.networks.distributions import distribution_for
 from safe_acrobot.agents.settings import LearnerSettings, annealed
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.batches import row
 
 
 def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:

@@ -7,8 +7,8 @@ import numpy as np
 
 from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
 from safe_acrobot.agents.policies import Network
-from safe_acrobot.wrappers.adapter import Observations
-from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step, joined
+from safe_acrobot.wrappers.batches import Observations, joined
+from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step
 
 
 @dataclass
@@ -21,7 +21,9 @@ class Rollout:
     :param neg_log_prob: Flat: -log π of each action.
     :param rewards_and_costs: Shape (T, N, 1 + n_costs). The learner gets it with the shaped costs in their place.
     :param dones: Shape (T, N).
-    :param stepped: Shape (T, N). It is false where the env spent the step on a reset.
+    :param own_rewards: Shape (T, N). This and the next two are as in `CheckedStep`.
+    :param ends: Shape (T, N).
+    :param stepped: Shape (T, N).
     :param truncated: The rows at which a time limit ended an episode, in several arrays.
     :param final_observations: Those episodes' last observations, in the same arrays.
     """
@@ -32,6 +34,8 @@ class Rollout:
     neg_log_prob: np.ndarray
     rewards_and_costs: np.ndarray
     dones: np.ndarray
+    own_rewards: np.ndarray
+    ends: np.ndarray
     stepped: np.ndarray
     truncated: list[np.ndarray] = field(default_factory=list)
     final_observations: list[Observations] = field(default_factory=list)
@@ -58,15 +62,17 @@ def collect(
         step = cost_env.step(distribution.for_env(actions))
         observations = step.observations
         all_observations.append(observations)
-        history.append((outputs, actions, step.rewards, step.costs, step.dones, step.stepped))
+        history.append((outputs, actions, step.rewards, step.dones, *step.checked))
         if step.truncated is not None:
             truncated.append(t * len(actions) + step.truncated)
-            final_observations.append(step.final_observations)
+            final_observations.append(step.last_observations(step.truncated))
         continue_training = on_step(actions, step)
         if not continue_training:
             break
 
-    outputs, actions, rewards, costs, dones, stepped = map(np.concatenate, zip(*history, strict=True))
+    outputs, actions, rewards, dones, own_rewards, costs, ends, stepped = map(
+        np.concatenate, zip(*history, strict=True)
+    )
     shape = len(history), cost_env.env.num_envs
     old_distribution = distribution.from_outputs(outputs)
     rollout = Rollout(
@@ -76,6 +82,8 @@ def collect(
         neg_log_prob=-distribution.log_prob(old_distribution, actions),
         rewards_and_costs=np.column_stack([rewards, costs]).reshape(*shape, -1),
         dones=dones.reshape(shape),
+        own_rewards=own_rewards.reshape(shape),
+        ends=ends.reshape(shape),
         stepped=stepped.reshape(shape),
         truncated=truncated,
         final_observations=final_observations,

@@ -28,5 +28,10 @@ class LazyInfos(Sequence[dict[str, Any]]):
 
 def step_locals(actions: np.ndarray, clipped: np.ndarray, step: Step) -> dict[str, Any]:
     """Under the names that SB3's own algorithms use, and `costs`."""
-    arrays = {"actions": actions, "new_obs": step.observations, "rewards": step.rewards, "costs": step.costs}
+    arrays = {
+        "actions": actions,
+        "new_obs": step.observations,
+        "rewards": step.rewards,
+        "costs": step.checked.costs,
+    }
     return {**arrays, "clipped_actions": clipped, "dones": step.dones, "infos": LazyInfos(step)}

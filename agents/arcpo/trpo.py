@@ -9,7 +9,7 @@ from safe_acrobot.agents.arcpo.look_ahead import raised_step
 from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
 from safe_acrobot.agents.policies import Network
 from safe_acrobot.agents.settings import LearnerSettings
-from safe_acrobot.wrappers.adapter import row
+from safe_acrobot.wrappers.batches import row
 
 CHUNK = 2048  # rows at a time, which bounds the memory that activations take
 MIN_FISHER_ROWS = 1024

@@ -31,9 +31,9 @@ from safe_acrobot.agents.storage import (
     sb3_entry,
     with_suffix,
 )
-from safe_acrobot.wrappers.cost_vec_env import stepped_in
 from safe_acrobot.wrappers.costs import CostKey, cost_key_for
 from safe_acrobot.wrappers.lookup import env_attribute
+from safe_acrobot.wrappers.steps import StepChecker
 
 
 def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
@@ -100,6 +100,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._std_factor = 1.0  # to be applied after the model's next update
         self._value_loss_scale: on_policy.ValueLossScale | None = None
         self._started = False
+        self._checker: StepChecker | None = None
         self._policy_file: PolicyFile | None = None
 
     def _trained_model(self) -> BaseAlgorithm:
@@ -133,6 +134,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             )
             self._replay = ShapedReplay(model.replay_buffer, weights)
         self._set_wrappers_multipliers()
+        self._stop_checking()  # an error may have ended the last `learn`
+        self._checker = self._new_checker(self.training_env, self._shaping.reader)
         self._started = False
         self._std_factor = 1.0
 
@@ -186,9 +189,10 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         write_entry(self.model, self.setup, self.controller, self._resume_state)
 
     def _on_step(self) -> bool:
-        rewards_and_costs = self._shaping.read(self.locals)
+        assert self._checker is not None
+        self._keep_edits()
+        rewards, step = self._shaping.read(self.locals, self._checker)
         dones = np.array(self.locals["dones"], bool)
-        stepped = stepped_in(self.locals["infos"])
         if not self._started:
             self._resume_state.controller = self._init_controller(
                 self._shaping.reader, self.locals["new_obs"]
@@ -199,19 +203,34 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
                 self._resume_state.controller.restart_episodes(self._partial)
         assert self.controller is not None
         self._note_observations(self.locals["new_obs"], len(dones))
-        shaped = self.controller.cost_shaper.shape(rewards_and_costs[None], dones[None], stepped[None])[0]
+        for_learner = np.concatenate([rewards[:, None], step.costs], axis=1)
+        shaped = self.controller.cost_shaper.shape(for_learner[None], step.ends[None], step.stepped[None])[0]
         penalty = shaped[:, 1:].dot(self.controller.penalty_weights)
         no_penalty = np.zeros_like(penalty)
         if self._replay is not None:
             if self._shaping.wrapped:
-                self._check_rewards(
-                    rewards_and_costs[:, 0], penalty if self._wrapper_penalizes else no_penalty
-                )
+                self._check_rewards(rewards, penalty if self._wrapper_penalizes else no_penalty)
             self._replay.note(shaped)
         correction = no_penalty if self._wrapper_penalizes else self._shaping.penalize(self.locals, penalty)
-        record = StepRecord(rewards_and_costs, dones, stepped, shaped, correction)
+        self._shaping.show(self.locals, correction)
+        measured = np.concatenate([step.rewards[:, None], step.costs], axis=1)
+        record = StepRecord(measured, dones, step.ends, step.stepped, shaped, correction)
         self._resume_state.note(record, self.model, self.locals["new_obs"])
         return True
+
+    def _keep_edits(self) -> None:
+        """What later callbacks did to the last step's rewards counts as it would without this one."""
+        if (edits := self._shaping.take_edits()) is None or not self._resume_state.steps:
+            return
+        if self._replay is None:
+            self._resume_state.steps[-1].reward_correction[:] += edits
+        elif self.model.get_vec_normalize_env() is None:  # with one, SB3 stores the rewards that it kept
+            self._replay.add_to_pending(edits)
+
+    def _stop_checking(self) -> None:
+        if self._checker is not None:
+            self._checker.close()
+            self._checker = None
 
     def _check_rewards(self, env_rewards: np.ndarray, penalty: np.ndarray) -> None:
         """The replay buffer must be about to store the env's rewards minus this penalty."""
@@ -224,6 +243,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
 
     def _on_rollout_end(self) -> None:
         model: Any = self.model
+        self._keep_edits()
         steps = self._resume_state.flush()
         if self.controller is None or steps is None:
             return
@@ -271,6 +291,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
 
     def _on_training_end(self) -> None:
         self._remove_value_loss_scale()
+        self._stop_checking()
+        self._keep_edits()
         self._resume_state.flush()
         if self._replay is not None:
             self._replay.commit()

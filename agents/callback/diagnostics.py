@@ -10,7 +10,7 @@ from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 
 from safe_acrobot.agents.networks.distributions import half_range
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 
 FAR_STDS = 10  # a Gaussian's mean moves about this many of its first standard deviations in an ordinary run
 LARGE_OBSERVATION = 50  # inputs of this size saturate a network that starts with SB3's weights

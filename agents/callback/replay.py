@@ -44,6 +44,11 @@ class ShapedReplay:
         self.commit()
         self.buffer.pending_costs = self.buffer.pos, shaped
 
+    def add_to_pending(self, rewards: np.ndarray) -> None:
+        """Add these to the rewards of the step that was last noted."""
+        at, shaped = self.buffer.pending_costs
+        self.buffer.pending_costs = at, np.column_stack([shaped[:, 0] + rewards, shaped[:, 1:]])
+
     def commit(self) -> None:
         buffer = self.buffer
         if getattr(buffer, "pending_costs", None) is None:

@@ -8,15 +8,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_acrobot import compat
 from safe_acrobot.agents.controller import LagrangeController
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 
 
 class StepRecord(NamedTuple):
     """One step of every env, or with a first axis of time, several."""
 
-    rewards_and_costs: np.ndarray
+    rewards_and_costs: np.ndarray  # the env's own
     dones: np.ndarray
-    stepped: np.ndarray  # false where the env spent the step on a reset
+    ends: np.ndarray  # this and the next are as in `CheckedStep`
+    stepped: np.ndarray
     shaped: np.ndarray  # the reward and the shaped costs
     reward_correction: np.ndarray  # what must be added to SB3's copy of the reward
 
@@ -49,7 +50,7 @@ class ResumeState:
             return None
         steps = StepRecord(*map(np.array, zip(*self.steps, strict=True)))
         self.steps = []
-        self.controller.observe(steps.rewards_and_costs, steps.dones, steps.shaped, steps.stepped)
+        self.controller.observe(steps.rewards_and_costs, steps.ends, steps.shaped, steps.stepped)
         return steps
 
     def is_continued_by(self, model: BaseAlgorithm) -> bool:

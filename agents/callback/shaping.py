@@ -8,8 +8,10 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, VecNormalize
 
 from safe_acrobot import compat
+from safe_acrobot.wrappers.cost_vec_env import stepped_in
 from safe_acrobot.wrappers.costs import CostReader
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
+from safe_acrobot.wrappers.steps import CheckedStep, StepChecker
 from safe_acrobot.wrappers.vec_lagrangian import VecLagrangianReward
 
 
@@ -46,6 +48,7 @@ class Shaping:
         ]
         monitored = has_inner_wrapper or any(isinstance(layer, VecMonitor) for layer in outside)
         self._returns = np.zeros(self._env.num_envs) if monitored else None
+        self._shown: tuple[np.ndarray, np.ndarray] | None = None
         self.mark()
 
     def set_multipliers(self, multipliers: np.ndarray, names: tuple[str, ...]) -> None:
@@ -60,8 +63,8 @@ class Shaping:
         """The rewards that a replay buffer would store."""
         return np.array(step["rewards"] if self._normalizer is None else self._normalizer.old_reward, float)
 
-    def read(self, step: dict[str, Any]) -> np.ndarray:
-        """The env's rewards and costs, shape (n_envs, 1 + n_costs). It corrects a monitor that saw shaped rewards."""
+    def read(self, step: dict[str, Any], checker: StepChecker) -> tuple[np.ndarray, CheckedStep]:
+        """The learner's rewards before the penalty, and the checked step. It corrects a monitor that saw a penalty."""
         infos = step["infos"]
         if self._wrapper is not None:
             rewards = self._wrapper.last_rewards
@@ -74,13 +77,14 @@ class Shaping:
             costs = self.reader.read_each(infos)
             for info, reward in zip(infos, rewards.tolist(), strict=True):
                 info["unshaped_reward"] = reward
+        checked = checker.checked(rewards, costs, np.array(step["dones"], bool), stepped_in(infos), infos)
         if self._returns is not None:
-            self._returns += rewards
-            for env in np.flatnonzero(step["dones"]).tolist():
+            self._returns += checked.rewards
+            for env in np.flatnonzero(checked.ends).tolist():
                 if "episode" in infos[env]:
                     infos[env]["episode"]["r"] = float(self._returns[env])
                 self._returns[env] = 0
-        return np.concatenate([rewards[:, None], costs], axis=1)
+        return rewards, checked
 
     def mark(self) -> None:
         """Note VecNormalize's statistics of the reward before a step, so that `penalize` can redo their update."""
@@ -88,7 +92,7 @@ class Shaping:
             self._statistics_before = normalizer.returns.copy(), dict(vars(normalizer.ret_rms))
 
     def penalize(self, step: dict[str, Any], penalty: np.ndarray) -> np.ndarray:
-        """Show later callbacks the shaped rewards. Returns what must be added to the ones that SB3 holds.
+        """Return what must be added to the rewards that SB3 holds.
 
         VecNormalize has by now updated its statistics with the unshaped reward, so that update is undone and made
         again. A Lagrangian wrapper inside VecNormalize needs none of this, but the callback must not change the
@@ -106,5 +110,15 @@ class Shaping:
                 normalizer.returns[step["dones"]] = 0
                 self.mark()
             reward_correction = normalizer.normalize_reward(normalizer.old_reward) - unshaped
-        step["rewards"] = (step["rewards"] + reward_correction).astype(np.float32)
         return reward_correction
+
+    def show(self, step: dict[str, Any], reward_correction: np.ndarray) -> None:
+        """Give later callbacks the shaped rewards, in a new array, since SB3's may be the env's own."""
+        step["rewards"] = (step["rewards"] + reward_correction).astype(np.float32)
+        self._shown = step["rewards"], step["rewards"].copy()
+
+    def take_edits(self) -> np.ndarray | None:
+        """What later callbacks added to that array, as they do for intrinsic rewards."""
+        shown = self._shown
+        self._shown = None
+        return None if shown is None or np.array_equal(*shown) else shown[0] - shown[1]

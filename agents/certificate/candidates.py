@@ -1,6 +1,7 @@
 """Measuring an output policy's members, within a budget of episodes."""
 
 import itertools
+from collections.abc import Collection
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.evaluation.adapters import MixtureAdapter
 from safe_acrobot.agents.evaluation.evaluation import with_episodes
-from safe_acrobot.agents.evaluation.evaluator import Evaluator, StepCallback
+from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError, Evaluator, StepCallback
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.snapshots.member import Member
 
@@ -18,12 +19,14 @@ FIRST_EPISODES = 3  # of each member; with a small budget, fewer members are tri
 MOST_MEMBERS = 48
 
 
-def shortlist(policy: OutputPolicy, most: int) -> list[Member]:
+def shortlist(policy: OutputPolicy, most: int, left_out: Collection[bytes] = ()) -> list[Member]:
     """The members, once each. If they are too many: in turn the heaviest, the best in training, and the safest."""
     kept: dict[bytes, Member] = {}
     weights: dict[bytes, float] = {}
     for member, weight in zip(policy.members, policy.weights, strict=True):
         key = member.fingerprint()
+        if key in left_out:
+            continue
         kept[key] = member.with_worst(kept[key].worst) if key in kept else member
         weights[key] = weights.get(key, 0.0) + weight
     known = {
@@ -50,15 +53,19 @@ def apportion(fractions: np.ndarray, count: int) -> np.ndarray:
 class Candidates:
     """The networks that `certify` chooses among, and their episodes. `members` may grow."""
 
-    def __init__(
-        self, policy: OutputPolicy, evaluator: Evaluator, episodes: int, first_fraction: float
-    ) -> None:
+    def __init__(self, policy: OutputPolicy, evaluator: Evaluator, episodes: int) -> None:
         self.policy = policy
         self.evaluator = evaluator
         self.episodes = episodes
-        first = self.portion(first_fraction)
-        self.members = shortlist(policy, max(min(first, 3), first // FIRST_EPISODES))
+        self.members: list[Member] = []
         self.samples: list[Episodes] = []
+        self.endless = set[bytes]()  # the fingerprints of those that never end an episode
+
+    def start(self, fraction: float) -> None:
+        """Start afresh from the policy's members, and share this fraction of the episodes among them."""
+        first = self.portion(fraction)
+        self.members = shortlist(self.policy, max(min(first, 3), first // FIRST_EPISODES), self.endless)
+        self.samples = []
         if len(self.members) > 1:
             self.play(apportion(np.ones(len(self.members)), first))
 
@@ -81,7 +88,11 @@ class Candidates:
         with_indices: StepCallback | None = on_step and (
             lambda observations, members, counted: on_step(observations, used[members], counted)
         )
-        played = self.evaluator.play(MixtureAdapter(subset), places, with_indices)
+        try:
+            played = self.evaluator.play(MixtureAdapter(subset), places, with_indices)
+        except EndlessEpisodeError as error:
+            self.endless |= {subset.members[index].fingerprint() for index in error.members}
+            raise
         for index in used.tolist():
             episodes = played[drawn == index]
             self.members[index] = with_episodes(

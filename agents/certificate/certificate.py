@@ -2,15 +2,12 @@
 
 import warnings
 
-import numpy as np
-
 from safe_acrobot.agents.certificate import search
 from safe_acrobot.agents.certificate.candidates import BUDGET, Candidates
 from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.evaluation.evaluation import check_episodes, with_report
 from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
 from safe_acrobot.agents.evaluation.evaluator import Evaluator
-from safe_acrobot.agents.export.distillation import average_parameters
 from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import LimitWarning, Report
@@ -66,15 +63,8 @@ def certify(
 
     total = episodes * (1 + BUDGET) if len(policy.members) > 1 else episodes
     with Display("certifying", total, quiet=not progress_bar, delayed=True) as evaluator.display:
-        candidates = Candidates(policy, evaluator, episodes, 1 / (search.PHASES + 1))
-        if len(candidates.members) == 1:
-            weights = np.ones(1)
-        elif single:
-            weights = search.select_single(
-                candidates, average_parameters(policy.members, policy.probabilities)
-            )
-        else:
-            weights = search.select_mixture(candidates)
+        candidates = Candidates(policy, evaluator, episodes)
+        weights = search.select(candidates, single)
         chosen = policy.with_members(candidates.members, weights).reweighted(weights)
         policy = with_report(chosen.reloaded(), evaluator, episodes)
     assert policy.report is not None

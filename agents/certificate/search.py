@@ -10,6 +10,7 @@ from safe_acrobot.agents.certificate import selection
 from safe_acrobot.agents.certificate.candidates import Candidates, apportion
 from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.certificate.selection import Z_SCORE
+from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError
 from safe_acrobot.agents.export.distillation import StateBuffer, average_parameters, can_distill, distill
 from safe_acrobot.agents.snapshots.member import Member
 
@@ -59,7 +60,7 @@ def _interpolations(estimates: Estimates, members: list[Member]) -> list[Member]
 
 def _add_candidates(candidates: Candidates, members: list[Member], count: int) -> None:
     """Add those of `members` that are new, and share `count` episodes among them."""
-    known = {member.fingerprint() for member in candidates.members}
+    known = {member.fingerprint() for member in candidates.members} | candidates.endless
     by_fingerprint = {member.fingerprint(): member for member in members}
     new = [member for fingerprint, member in by_fingerprint.items() if fingerprint not in known][: count // 2]
     if new:
@@ -101,3 +102,19 @@ def select_single(candidates: Candidates, trained_average: Member) -> np.ndarray
         )
         new = []
     return _finish(candidates, single=True)
+
+
+def select(candidates: Candidates, single: bool) -> np.ndarray:
+    """The weights of `candidates.members` in the policy to test. Any that never ends an episode is left out."""
+    policy = candidates.policy
+    while True:
+        try:
+            candidates.start(1 / (PHASES + 1))
+            if len(candidates.members) == 1:
+                return np.ones(1)
+            if single:
+                return select_single(candidates, average_parameters(policy.members, policy.probabilities))
+            return select_mixture(candidates)
+        except EndlessEpisodeError:
+            if all(member.fingerprint() in candidates.endless for member in policy.members):
+                raise

@@ -23,8 +23,9 @@ from safe_acrobot.agents.snapshots import normalizers
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import KNOWN_NOISES, PolicySpec, action_noise_of, snapshot
 from safe_acrobot.agents.training_setup import TrainingSetup
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 from safe_acrobot.wrappers.costs import CostError, CostKey, CostReader, cost_reader
+from safe_acrobot.wrappers.steps import StepChecker
 
 CHECKED_OBSERVATIONS = 256
 OPEN_ENDED_STEPS = 1_000_000  # the steps that a run with no end is planned for, at first
@@ -74,7 +75,12 @@ class ConstrainedMixin:
         setup = TrainingSetup(limits, self.cost_key, self.cost_discount, masked=self._masked)
         if (controller := self.controller) is None or not controller.layout.sources:
             return setup
-        return replace(setup, cost_layout=controller.layout, worst=controller.all_time_worst())
+        return replace(
+            setup,
+            cost_layout=controller.layout,
+            worst=controller.all_time_worst(),
+            lengths=controller.lengths,
+        )
 
     @property
     def output_policy(self) -> OutputPolicy:
@@ -111,6 +117,11 @@ class ConstrainedMixin:
         """Once there are multipliers, costs are matched to them by name."""
         recorded = None if self.controller is None else self.controller.layout
         return cost_reader(env, self.cost_key, self.cost_limits, recorded, keep_order=True)
+
+    def _new_checker(self, env: VecEnv, reader: CostReader) -> StepChecker:
+        limits = self.cost_limits
+        assert limits is not None
+        return StepChecker(env, reader, lambda: Limits.arranged(limits, reader).statistics)
 
     def _check_serializable(self) -> None:
         """Save, load and run an output policy, so that what cannot work fails before the training and not after."""

@@ -19,7 +19,7 @@ from safe_acrobot.agents.limits import Limits, snapped, stored_limits
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import migrations
-from safe_acrobot.agents.training_setup import WorstEpisodes, statistic_keys
+from safe_acrobot.agents.training_setup import Lengths, WorstEpisodes, statistic_keys, widened
 from safe_acrobot.wrappers.costs import CostError, CostLayout
 
 STEPS_BEFORE_WARNING = 50_000  # with no episode's end
@@ -83,6 +83,7 @@ class LagrangeController:
         self.worst_statistics = np.full(n_costs, -np.inf)  # the same, but negated for a lower limit
         self.cumulative_costs = np.zeros(n_costs)
         self.fixed_length = 0.0  # the length of the first round's episodes, if all had the same
+        self.lengths: Lengths | None = None
         self._warned = False
 
     def _parameters(self, t: int) -> Parameters:
@@ -118,6 +119,7 @@ class LagrangeController:
         state = {key: getattr(self, attribute) for attribute, key in STORED_ARRAYS.items()}
         state |= {
             "fixed_length": self.fixed_length,
+            "lengths": self.lengths,
             "_warned": self._warned,
             "layout": self.layout._asdict(),
             "limits": stored_limits(self.limits.each),
@@ -141,6 +143,7 @@ class LagrangeController:
         for attribute, key in STORED_ARRAYS.items():
             getattr(self, attribute)[:] = state[key]
         self.fixed_length = float(state["fixed_length"])
+        self.lengths = state.get("lengths")
         self._warned = bool(state["_warned"])
         self.dual.load_state_dict(state["dual"])
         self.schedule.round_fraction = float(state["pace"])
@@ -183,6 +186,7 @@ class LagrangeController:
         episodes = self.tracker.add(rewards_and_costs, dones, stepped).finished
         if len(episodes):
             self.round.finished.append(episodes)
+            self.lengths = widened(self.lengths, episodes.lengths)
             self.worst_costs = np.maximum(self.worst_costs, episodes.costs.max(0))
             self.worst_statistics = np.maximum(
                 self.worst_statistics, (self.limits.signs * episodes.costs).max(0)

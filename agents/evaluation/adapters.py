@@ -24,7 +24,7 @@ from safe_acrobot.agents.snapshots.normalizers import (
     vec_normalizer,
 )
 from safe_acrobot.agents.snapshots.spec import is_library_method, takes_masks
-from safe_acrobot.wrappers.adapter import Observations, row
+from safe_acrobot.wrappers.batches import Observations, row
 from safe_acrobot.wrappers.lookup import has_env_attribute
 
 

@@ -17,8 +17,9 @@ from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.settings import MAX_EPISODES
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import sb3_entry
-from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
-from safe_acrobot.wrappers.adapter import AnyEnv, Observations
+from safe_acrobot.agents.training_setup import TrainingSetup, widened, worst_of_all
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.batches import Observations
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost
 
@@ -41,6 +42,7 @@ def setup_of(policy: Any) -> TrainingSetup:
         cost_discount=getattr(policy, "cost_discount", 1.0),
         cost_layout=recorded.cost_layout,
         worst=recorded.worst,
+        lengths=recorded.lengths,
     )
 
 
@@ -64,7 +66,7 @@ def with_report(
     def keep_observations(observations: Observations, members: np.ndarray, wanted: np.ndarray) -> None:
         reservoir.add(observations, members if adapter.masks is None else adapter.masks, wanted)
 
-    played = evaluator.play(adapter, drawn, keep_observations)
+    played = evaluator.test(adapter, drawn, keep_observations)
     limits = evaluation_setup.limits
     members = list(policy.members)
     reports = []
@@ -92,11 +94,16 @@ def with_report(
         worst,
         tuple(reports),
         adapter.deterministic,
+        evaluator.identical,
     )
 
     observations, tags = reservoir.table()
     result = policy.with_members(members, policy.weights)
-    result.setup = replace(evaluation_setup.as_setup(), worst=result.setup.worst)
+    result.setup = replace(
+        evaluation_setup.as_setup(),
+        worst=result.setup.worst,
+        lengths=widened(policy.setup.lengths, played.lengths),
+    )
     result.report = replace(
         report,
         sample=ObservationSample(policy.batched(observations), None if adapter.masks is None else tags),
@@ -151,7 +158,11 @@ def evaluate(
             report = with_report(policy, evaluator, episodes, deterministic).report
             assert report is not None
             return report
-        played = evaluator.play(ModelAdapter(policy, deterministic), np.zeros(episodes, int))
+        played = evaluator.test(ModelAdapter(policy, deterministic), np.zeros(episodes, int))
     return Report.of(
-        played, evaluation_setup.reader.names, evaluator.confidence_bounds, deterministic=deterministic
+        played,
+        evaluation_setup.reader.names,
+        evaluator.confidence_bounds,
+        deterministic=deterministic,
+        identical=evaluator.identical,
     )

@@ -76,6 +76,8 @@ class EvaluationSetup:
         self.setup = setup
         self.cost_key = cost_key or setup.cost_key or cost_key_for(env)
         same_costs = setup.cost_key is None or list(self.cost_key) == list(setup.cost_key)
+        if cost_limits is None and same_costs and self.cost_key != "cost":
+            cost_limits = setup.limits_by_name()  # the env's own may be those of another key
         self._from_env = cost_limits is None and env_attribute(env, "cost_limits") is not None
         self._from_record = cost_limits is None and not self._from_env
         self.given = limits_for(env, cost_limits, setup.limits_by_name() if same_costs else setup.cost_limits)

@@ -17,7 +17,7 @@ from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, policy_of
 from safe_acrobot.agents.storage.checkpoints import kept_generators
-from safe_acrobot.wrappers.adapter import Observations, row
+from safe_acrobot.wrappers.batches import Observations, row
 
 RANDOM_OBSERVATIONS = 32
 TOLERANCE = 1e-3  # of an action's size; rounding is far below it, and a wrong network far above
@@ -46,11 +46,14 @@ def sample_for(spec: PolicySpec, member: Member, report: Report | None) -> Obser
     }
     if isinstance(space, spaces.Dict):
         return ObservationSample(
-            {key: _random_batch(part, *usual.get(key, (0, 1)), rng) for key, part in space.items()}
+            {
+                key: _random_batch(part, *usual.get(key, (0, 1)), rng).astype(spec.env_dtype(key))
+                for key, part in space.items()
+            }
         )
     if not usual and member.mlp is not None and member.mlp.get("mean") is not None:
         usual[None] = member.mlp["mean"].reshape(space.shape), 1 / member.mlp["scale"].reshape(space.shape)
-    return ObservationSample(_random_batch(space, *usual.get(None, (0, 1)), rng))
+    return ObservationSample(_random_batch(space, *usual.get(None, (0, 1)), rng).astype(spec.env_dtype(None)))
 
 
 def deterministic_actions(spec: PolicySpec, member: Member, sample: ObservationSample) -> np.ndarray:

@@ -13,7 +13,7 @@ from safe_acrobot.agents.export.graph import Graph, as_tensors, overrides_acting
 from safe_acrobot.agents.report.sample import Reservoir
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, acting_weights
-from safe_acrobot.wrappers.adapter import Observations, row
+from safe_acrobot.wrappers.batches import Observations, row
 
 # Past either of these, every other state in the buffer is dropped.
 MOST_ROWS = 100_000

@@ -15,7 +15,7 @@ from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, is_library_method
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 
 TINY = 1e-10  # keeps a uniform draw away from 0 and 1, whose logarithms are infinite
 SMALLEST_SCORE = 0.01  # a score near 0 is the difference of larger terms, and has their rounding

@@ -13,13 +13,14 @@ from google.protobuf.message import DecodeError
 import safe_acrobot
 from safe_acrobot.agents.export.checks import TOLERANCE, disagreement, sample_for
 from safe_acrobot.agents.export.graph import Graph, as_tensors, unsupported_reason
+from safe_acrobot.agents.export.noise import NOISE, DrawsFrom, draw_inside
 from safe_acrobot.agents.report import LimitWarning, ObservationSample, Report
 from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.storage import PathLike, write_unless_worse
-from safe_acrobot.wrappers.adapter import Observations, row
+from safe_acrobot.wrappers.batches import Observations, row
 
 OPSET = 17
 RECURRENT_STEPS = 3
@@ -57,8 +58,24 @@ class _Exported(torch.nn.Module):
         self.transposed = {key: spec.is_transposed(key) for key in keys}
         self.masked = masked
         self.deterministic = deterministic
+        self.noise_size = 0  # if it is above 0, the last input is the noise
 
     def forward(self, *inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        if not self.noise_size:
+            return self._act(*inputs)
+        with DrawsFrom(inputs[-1]):
+            return self._act(*inputs[:-1])
+
+    def with_noise(self, inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Find how many draws the graph needs, and return `inputs` with room for them."""
+        with torch.no_grad(), DrawsFrom(None) as counter:
+            self._act(*(torch.from_numpy(array[:2]) for array in inputs.values()))
+        self.noise_size = counter.used
+        if not counter.used:
+            return inputs
+        return inputs | {NOISE: np.zeros((len(next(iter(inputs.values()))), counter.used), np.float32)}
+
+    def _act(self, *inputs: torch.Tensor) -> tuple[torch.Tensor, ...]:
         parts = {
             key: part.permute(0, 3, 1, 2) if transposed else part
             for (key, transposed), part in zip(self.transposed.items(), inputs, strict=False)
@@ -75,13 +92,10 @@ def _parts(observations: Observations) -> dict[Any, np.ndarray]:
 
 def _inputs(spec: PolicySpec, graph: Graph, sample: ObservationSample) -> dict[str, np.ndarray]:
     """The file's inputs for a sample, in the env's own dtype and layout."""
-    space: Any = spec.observation_space
     inputs = {}
     for key, array in _parts(sample.observations).items():
         array = np.moveaxis(array, 1, -1) if spec.is_transposed(key) else array
-        inputs[key or "observation"] = np.ascontiguousarray(
-            array, (space if key is None else space[key]).dtype
-        )
+        inputs[key or "observation"] = np.ascontiguousarray(array, spec.env_dtype(key))
     others = {} if sample.masks is None else {"action_masks": sample.masks}
     if graph.state_size:
         others["state"] = np.zeros((len(sample), graph.state_size), np.float32)
@@ -186,7 +200,9 @@ def _checked_model(
     if graph.state_size:
         _check_state(session, inputs, Actor(spec, member), sample)
     if not deterministic:
-        model = _traced(_Exported(spec, graph, keys, masked, deterministic=False), inputs)
+        module = _Exported(spec, graph, keys, masked, deterministic=False).eval()
+        model = _traced(module, module.with_noise(inputs))
+        draw_inside(onnx_modules()[0], model)
         _check_sampling(
             runtime.InferenceSession(model.SerializeToString()), inputs, Actor(spec, member), sample
         )

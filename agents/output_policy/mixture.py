@@ -13,11 +13,11 @@ from safe_acrobot.agents.export.onnx_file import export
 from safe_acrobot.agents.export.sb3_model import copy_to
 from safe_acrobot.agents.limits import Checked, CostLimits, checked_limits
 from safe_acrobot.agents.output_policy.observations import as_batch
-from safe_acrobot.agents.report import LimitWarning, Report
+from safe_acrobot.agents.output_policy.usage import UsageWarnings, inferred_starts
+from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.snapshots.normalizers import GYMNASIUM_NORMALIZER_WARNING
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.storage import (
     PathLike,
@@ -28,10 +28,9 @@ from safe_acrobot.agents.storage import (
 from safe_acrobot.agents.storage.describe import named_in
 from safe_acrobot.agents.storage.files import as_if_saved
 from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
-from safe_acrobot.wrappers.adapter import AnyEnv, Observations, row
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.batches import Observations, is_finite, row
 from safe_acrobot.wrappers.costs import CostKey
-
-STATELESS_CALLS = 3  # in a row: one or two are someone trying it out
 
 
 class OutputPolicy:
@@ -86,8 +85,7 @@ class OutputPolicy:
         self.report: Report | None = None
         self._actors: dict[int, Actor] = {}
         self._rng = np.random.default_rng()
-        self._stateless_calls = 0
-        self._warned = set[str]()
+        self._usage = UsageWarnings()
 
     @property
     def cost_limits(self) -> Checked | None:
@@ -130,6 +128,10 @@ class OutputPolicy:
     def probabilities(self) -> np.ndarray:
         """The weights, with a sum of exactly 1."""
         return self.weights / self.weights.sum()
+
+    @property
+    def _is_mixture(self) -> bool:
+        return bool(np.count_nonzero(self.weights) > 1)
 
     def _actor(self, index: int) -> Actor:
         if index not in self._actors:
@@ -229,55 +231,44 @@ class OutputPolicy:
 
         :param observation: One raw observation, or a batch of them.
         :param state: What the last call returned. It keeps each env with one member. None starts new episodes.
-        :param episode_start: Which envs are at the start of an episode, and so draw a new member.
+        :param episode_start: Which envs are at the start of an episode, and so draw a new member. Without it,
+            a policy whose episodes all had one length counts the steps, and any other raises if none seems to end.
         :param deterministic: Whether to take the most likely action. That is another policy than the one that was
             tested, unless it was certified with `deterministic=True`, in which case it always does.
         :param action_masks: For a policy that was trained with them, as `MaskablePPO` takes them.
         :return: The actions, and the state for the next call.
         """
         batch, size, single = as_batch(observation, self.observation_space)
+        if not is_finite(batch):
+            raise ValueError(
+                "expected a finite observation, found NaN or infinity, which no test has covered"
+            )
         starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), size)
-        self._stateless_calls = self._stateless_calls + 1 if state is None and not starts.all() else 0
+        self._usage.note_call(is_stateless=state is None and not starts.all())
         if state is None:
-            state = (np.zeros(size, np.int64),)
+            state = np.zeros(size, np.int64), np.zeros(size, np.int64)
             starts = np.ones(size, bool)
         elif len(state[0]) != size:
             raise ValueError(f"state is for {len(state[0])} envs but there are {size} observations")
+        elif episode_start is None and (self.spec.is_recurrent or self._is_mixture):
+            starts = inferred_starts(state[-1], self.setup.lengths)
         drawn = state[0].copy()
         if starts.any():
             drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.probabilities)
         masks = None if action_masks is None else np.reshape(action_masks, (size, -1))
-        actions, memory = self.act(batch, drawn, state[1:], starts, deterministic, masks, self._rng)
+        actions, memory = self.act(batch, drawn, state[1:-1], starts, deterministic, masks, self._rng)
         remembers = self.spec.is_recurrent or (bool(memory) and not self.deterministic)
-        self._warn_if_untested(deterministic, remembers, masks is not None)
-        return (actions[0, ...] if single else actions), (drawn, *memory)
-
-    def _warn_if_untested(self, deterministic: bool, remembers: bool, masked: bool) -> None:
-        problems = []
-        if self.needs_masks and not masked:
-            problems.append(
-                "this policy was trained with action masks, and without them it may take forbidden actions. "
-                "Pass action_masks=env.action_masks() to predict."
-            )
-        if self.spec.env_statistics.moments is not None and not self._env_prepared:
-            problems.append(GYMNASIUM_NORMALIZER_WARNING)
-        if deterministic and not self.deterministic:
-            problems.append(
-                "deterministic=True plays another policy than the sampling one that was held to the limits, and it "
-                "may break them. Get a tested one from certify(..., single=True, deterministic=True)."
-            )
-        if self._stateless_calls == STATELESS_CALLS and (remembers or np.count_nonzero(self.weights) > 1):
-            problems.append(
-                "with no state, predict starts afresh at every step, which is a policy that nothing tested. Pass "
-                "the state that it returns back in, or get one network from certify(..., single=True)."
-            )
-        for problem in problems:
-            if problem not in self._warned:
-                self._warned.add(problem)
-                warnings.warn(problem, LimitWarning, stacklevel=3)
+        self._usage.warn(
+            lacks_masks=self.needs_masks and masks is None,
+            lacks_statistics=self.spec.env_statistics.moments is not None and not self._env_prepared,
+            made_deterministic=deterministic and not self.deterministic,
+            needs_state=remembers or self._is_mixture,
+        )
+        steps = np.where(starts, 1, state[-1] + 1)
+        return (actions[0, ...] if single else actions), (drawn, *memory, steps)
 
     def _only_member(self, verb: str) -> Member:
-        if np.count_nonzero(self.weights) > 1:
+        if self._is_mixture:
             raise ValueError(
                 f"cannot {verb} a mixture of {np.count_nonzero(self.weights)} networks: get one from "
                 "certify(policy, env, single=True)"
@@ -298,7 +289,8 @@ class OutputPolicy:
     def export(self, path: PathLike) -> None:
         """Write an ONNX graph from raw observations to actions, with the report in its metadata.
 
-        :param path: The file. It is replaced only once the graph has been seen to act as this policy does.
+        :param path: The file. It is replaced only once the graph has been seen to act as this policy does. A file
+            that met its limits is kept as in `save`.
         """
         export(
             self.spec,
@@ -360,6 +352,7 @@ class OutputPolicy:
     def save(self, path: PathLike) -> None:
         """Write a file for `load_policy`. It holds no pickles.
 
-        :param path: The file.
+        :param path: The file. If it holds a policy that met its limits and this one has not, it is kept: this one
+            is written beside it, and a `ValueError` says where.
         """
         save_state(path, "policy", self.state_dict())

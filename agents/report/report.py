@@ -38,6 +38,7 @@ class Report:
     :param limits: The same results and more, for each limit by the name of its cost.
     :param episodes_needed: About how many episodes would decide limits that are too close to tell, or None.
     :param deterministic: Whether the policy took its most likely actions.
+    :param identical: Whether all the episodes were the same, so that the test says nothing of any other.
     :param sample: Observations from the test, on which `export` and `copy_to` check their copies.
     """
 
@@ -55,6 +56,7 @@ class Report:
     limits: dict[str, LimitReport] = field(default_factory=dict)
     episodes_needed: int | None = None
     deterministic: bool = False
+    identical: bool = False
     sample: ObservationSample | None = field(default=None, repr=False, compare=False)
 
     @classmethod
@@ -66,6 +68,7 @@ class Report:
         worst: np.ndarray | None = None,
         members: tuple[MemberReport, ...] = (),
         deterministic: bool = False,
+        identical: bool = False,
     ) -> "Report":
         """Work out the report of a test.
 
@@ -75,6 +78,7 @@ class Report:
         :param worst: The largest constraint values that this policy has had on other episodes.
         :param members: The results of its members.
         :param deterministic: Whether it took its most likely actions.
+        :param identical: Whether all the episodes were the same.
         """
         limits = confidence_bounds.limits
         n = len(episodes)
@@ -128,6 +132,7 @@ class Report:
             limits=limit_reports,
             episodes_needed=max(needed) if needed and all(needed) else None,
             deterministic=deterministic,
+            identical=identical,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -157,7 +162,9 @@ class Report:
         head = (
             f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{actions}."
         )
-        return "\n".join([head, *wording.lines(self.limits, self.episodes, self.episodes_needed)])
+        return "\n".join(
+            [head, *wording.lines(self.limits, self.episodes, self.episodes_needed, self.identical)]
+        )
 
 
 def _histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

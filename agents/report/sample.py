@@ -5,16 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.wrappers.adapter import Observations, row
-from safe_acrobot.wrappers.cost_vec_env import joined
+from safe_acrobot.wrappers.batches import Observations, arrays_in, joined, row
 
 MOST_ROWS = 1024
 MOST_BYTES = 2_000_000
 FEWEST_ROWS = 16  # however large an observation is
-
-
-def _arrays(observations: Observations) -> list[np.ndarray]:
-    return list(observations.values()) if isinstance(observations, dict) else [observations]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +20,7 @@ class ObservationSample:
     masks: np.ndarray | None = None
 
     def __len__(self) -> int:
-        return len(_arrays(self.observations)[0])
+        return len(arrays_in(self.observations)[0])
 
 
 class Reservoir:
@@ -55,7 +50,7 @@ class Reservoir:
             return
         self._kept.append((row(observations, rows), tags[rows]))
         self._size += len(rows)
-        row_bytes = sum(array[:1].nbytes for array in _arrays(observations))
+        row_bytes = sum(array[:1].nbytes for array in arrays_in(observations))
         while self._size > max(FEWEST_ROWS, min(self._most_rows, self._most_bytes / row_bytes)):
             kept_observations, kept_tags = self.table()
             half = np.sort(self.rng.permutation(self._size)[: self._size // 2])

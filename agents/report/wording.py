@@ -92,7 +92,7 @@ def _violation(name: str, result: LimitReport) -> str:
     return f"{name} is {'over' if result.limit.sign > 0 else 'under'} its limit by {result.excess:.4g}"
 
 
-def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None) -> list[str]:
+def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None, identical: bool) -> list[str]:
     """What was found and assumed for each limit, and then the verdict."""
     text = []
     for name, result in limits.items():
@@ -108,6 +108,12 @@ def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None) -> 
         verdict = "NOT met" if any(result.excess > 0 for result in limits.values()) else "NOT shown to be met"
         advice = f" About {needed:,} episodes would settle it." if needed else ""
         return [*text, f"The limits are {verdict}: {'; '.join(violations)}.{advice}"]
+    if identical:
+        return [
+            *text,
+            f"All {episodes:,} episodes were identical. The limits are met on that one episode, which "
+            "says nothing of any other.",
+        ]
     if few:
         return [*text, "The bounds are within the limits, but that is weak evidence."]
     if not assumed:

@@ -12,7 +12,7 @@ from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.normalizers import normalized
 from safe_acrobot.agents.snapshots.spec import PolicySpec
-from safe_acrobot.wrappers.adapter import Observations
+from safe_acrobot.wrappers.batches import Observations
 
 
 class Actor:

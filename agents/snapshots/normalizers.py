@@ -12,7 +12,8 @@ from gymnasium.wrappers.utils import RunningMeanStd
 from stable_baselines3.common.vec_env import VecNormalize
 
 from safe_acrobot.agents.snapshots.member import Normalization
-from safe_acrobot.wrappers.adapter import AnyEnv, Observations
+from safe_acrobot.wrappers.adapter import AnyEnv
+from safe_acrobot.wrappers.batches import Observations
 from safe_acrobot.wrappers.lookup import get_in_each_env, set_in_each_env, wrapper_stack
 
 Moments = tuple[np.ndarray, np.ndarray]  # a mean and a variance
@@ -91,6 +92,11 @@ def _set_gymnasium_statistics(env: AnyEnv, statistics: list[RunningMeanStd]) -> 
             layer.obs_rms = statistics[0]
             return
     set_in_each_env(env, "obs_rms", statistics)
+
+
+def learns_statistics(env: AnyEnv) -> bool:
+    """Whether the env has a NormalizeObservation that this package has not frozen."""
+    return any(rms.count < FROZEN_COUNT for rms in _gymnasium_statistics(env))
 
 
 def gymnasium_moments(env: Any) -> Moments | None:

@@ -63,6 +63,12 @@ class PolicySpec:
         for wrapper in wrapper_stack(model.env):
             if isinstance(wrapper, VecTransposeImage):
                 env_space = wrapper.venv.observation_space
+        if (
+            env_space is not None
+            and (normalizer := vec_normalizer(model.env))
+            and _member_statistics(model, normalizes)
+        ):
+            env_space = _with_dtypes(env_space, list(wrapper_stack(normalizer))[1].observation_space)
         self = cls(
             observation_space=copy.deepcopy(model.observation_space),
             action_space=copy.deepcopy(model.action_space),
@@ -102,7 +108,17 @@ class PolicySpec:
         """Whether SB3 moved the channels of this part of an observation. Format 1 does not say: most envs' are."""
         both: Any = self.observation_space, self.env_space
         for_model, from_env = (space if key is None or space is None else space[key] for space in both)
-        return is_image_space(for_model) and (from_env is None or from_env.shape != for_model.shape)
+        if from_env is None or is_image_space(for_model):
+            return is_image_space(for_model) and (from_env is None or from_env.shape != for_model.shape)
+        return (
+            is_image_space(from_env)
+            and from_env.shape != for_model.shape == np.moveaxis(from_env.low, -1, 0).shape
+        )
+
+    def env_dtype(self, key: str | None) -> np.dtype:
+        """That of this part of an observation, as the env gives it."""
+        space: Any = self.observation_space if self.env_space is None else self.env_space
+        return (space if key is None else space[key]).dtype
 
     def build(self, member: Member) -> Any:
         """The torch policy of a member that is not on the fast path."""
@@ -115,6 +131,13 @@ class PolicySpec:
             raise ValueError(f"the weights do not fit a {self.policy_class.__name__}")
         policy.set_training_mode(False)
         return policy
+
+
+def _with_dtypes(space: Any, raw: Any) -> spaces.Space:
+    """VecNormalize declares images as float32, but a member that does its work takes the `raw` ones."""
+    if isinstance(space, spaces.Dict):
+        return spaces.Dict([(key, _with_dtypes(part, raw[key])) for key, part in space.items()])
+    return raw if raw.shape == space.shape else space
 
 
 def takes_masks(policy: Any) -> bool:
