@@ -18,7 +18,6 @@ from safe_acrobot.scripts.comparison import as_text
 
 # For the tables that are shown row by row: the columns to show, and their headings.
 HEADINGS = {
-    "conformance": {"outcome": "outcome", "set-ups": "set-ups", "reason": "reason"},
     "deploy": {
         "env": "env",
         "seed": "seed",

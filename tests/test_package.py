@@ -3,6 +3,7 @@ import configparser
 import doctest
 import graphlib
 import importlib
+import importlib.metadata
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 from toys import SMALL
 
 from safe_acrobot import moved
@@ -128,3 +130,32 @@ def test_it_imports_where_nothing_can_be_cached():
     code = "import gymnasium; e = gymnasium.make('safe_acrobot:SafeAcrobot-v0'); e.reset(); e.step(0)"
     places = {"PYTHONPATH": os.getcwd(), "HOME": os.path.abspath("home")}
     assert subprocess.run([sys.executable, "-c", code], env=variables | places).returncode == 0
+
+
+def test_a_kernel_follows_a_constant_that_changes_in_another_file():
+    shutil.copytree(ROOT / "safe_acrobot", "safe_acrobot", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "import gymnasium; print(abs(gymnasium.make_vec('safe_acrobot:SafeAcrobot-v0', 99).reset()[0][:, 4]).max())"
+
+    def widest_start():
+        return float(subprocess.check_output([sys.executable, "-c", code]))
+
+    assert widest_start() <= 0.1
+    task = Path("safe_acrobot/acrobot/task.py")
+    task.write_text(task.read_text().replace("START_RANGE = 0.1", "START_RANGE = 0.95"))
+    assert widest_start() > 0.5
+
+
+def test_every_cached_kernel_goes_through_that_cache():
+    paths = [path for layer in LAYERS for path in (ROOT / layer).rglob("*.py")]
+    assert [path.name for path in paths if "cache=" in path.read_text()] == ["compiling.py"]
+
+
+def test_windows_never_gets_numpy_1():
+    """torch 2.9 can fail to load there after NumPy 1, and Gymnasium imports NumPy before anything imports torch."""
+    allowed = [
+        requirement.specifier.contains("1.26.4")
+        for requirement in map(Requirement, importlib.metadata.requires("safe-acrobot"))
+        if requirement.name == "numpy"
+        and (not requirement.marker or requirement.marker.evaluate({"sys_platform": "win32"}))
+    ]
+    assert not all(allowed)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from conformance import routes
+from conformance import faults, routes
 from conformance.combinations import draw
 
 
@@ -25,3 +25,21 @@ def test_it_notices_when_names_are_matched_by_position(monkeypatch):
 def forgetting_the_layout(instance, **changes):
     changes.pop("cost_layout", None)
     return replace(instance, **changes)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_an_ill_behaved_env_gets_its_true_figures_or_a_refusal_that_names_its_fault(seed):
+    outcome = faults.check_faults(faults.draw_faults(seed))
+    assert outcome.kind in ("agrees", "refused"), outcome
+
+
+@pytest.mark.parametrize(
+    "fault", [{"skip": "repeat, last"}, {"lives": "EpisodicLifeEnv"}, {"reuse": True}, {"rewards": "clipped"}]
+)
+@pytest.mark.parametrize("route", ["evaluate", "callback", "ARCPO"])
+def test_it_notices_when_envs_are_taken_on_trust(fault, route, monkeypatch):
+    sound = {"skip": None, "lives": None, "reuse": False, "rewards": None, "nan": False, "starts": "random"}
+    set_up = faults.Faults(0, "DummyVecEnv", "own cost", **sound | fault, kind="plain", route=route)
+    assert faults.check_faults(set_up).kind == "agrees"
+    monkeypatch.setattr("safe_acrobot.wrappers.meter.set_use", lambda *_: None)
+    assert faults.check_faults(set_up).kind != "agrees"
