@@ -14,14 +14,18 @@ from stable_baselines3.common.callbacks import BaseCallback, EventCallback, Stop
 
 from safe_acrobot.agents.callback.callback import all_callbacks
 from safe_acrobot.agents.constrained import ConstrainedMixin, charts
-from safe_acrobot.agents.evaluation.evaluation import check_episodes, setup_of, with_report
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.evaluation.evaluation import check_episodes, is_far_over, setup_of, with_report
 from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
 from safe_acrobot.agents.evaluation.evaluator import Evaluator
+from safe_acrobot.agents.evaluation.verdict import Size
 from safe_acrobot.agents.export.checks import check_snapshot
-from safe_acrobot.agents.limits import CostLimits, checked_limits
+from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, default_episodes, stored_limits
 from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.record import Record
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import CONFIDENCE
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.normalizers import gymnasium_moments, is_last_step, vec_normalizer
 from safe_acrobot.agents.snapshots.spec import PolicySpec, snapshot
 from safe_acrobot.agents.storage import (
@@ -36,23 +40,25 @@ from safe_acrobot.agents.storage import (
 from safe_acrobot.wrappers.adapter import AnyEnv
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost, as_numbers
-from safe_acrobot.wrappers.lookup import wrapper_stack
+from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 
 BEST_POLICY = "best_policy.safetensors"
 BEST_MODEL = "best_model"  # the model adds its own suffix
 LOCK_SECONDS = 600  # to wait for another run that is saving to the same folder
+LONGEST_CONFIRMATION = 2  # times the default size of a test
 
 
 class ConstrainedEvalCallback(EventCallback):
     """Evaluates the model now and then, and keeps the one of highest return that meets the limits.
 
-    A new best must pass a second test on fresh episodes, and all of those tests share one 5% chance of error.
+    A new best must pass a second test on fresh episodes, which is as long as it needs to be. All of those tests share
+    one 5% chance of error. If a limit changes, the best is tested again, and dropped unless it passes.
     `best_policy` and `best_report` are None, and `best_mean_reward` is -inf, until a model has passed.
     `last_report` and `last_mean_reward` are those of the latest evaluation.
 
     :param eval_env: Where to evaluate. It must not be the training env.
     :param cost_limits: One for each cost. By default, those of training.
-    :param n_eval_episodes: Of each evaluation.
+    :param n_eval_episodes: Of each evaluation, which only decides whether the second test is worth making.
     :param eval_freq: Evaluate at every `eval_freq` calls. Each call is one step of all the training envs.
     :param best_model_save_path: A folder for `best_model`, in the model's own format, and for
         `best_policy.safetensors`, which `load_policy` reads. A better policy that is already there is kept.
@@ -106,6 +112,9 @@ class ConstrainedEvalCallback(EventCallback):
         self.last_mean_reward = -np.inf
         self._trainer: ConstrainedMixin | None = None
         self._confirmations = 0
+        self._tests = 0
+        self._terms: Any = None  # the limits at the last evaluation
+        self._record = Record()  # for a model that is trained without limits
         self._return_on_disk: float | None = None  # when the folder was last looked at
 
     def _init_callback(self) -> None:
@@ -129,18 +138,36 @@ class ConstrainedEvalCallback(EventCallback):
         if self.best_model_save_path is not None:
             check_writable(Path(self.best_model_save_path, BEST_POLICY))
         if self._trainer is None:
-            self._evaluation_setup()  # with no limits from anywhere, this fails now and not at the first evaluation
+            self._evaluator(
+                sequential=False
+            )  # with no limits from anywhere, this fails now and not at the first evaluation
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)
 
-    def _evaluation_setup(self) -> EvaluationSetup:
+    def _given_limits(self) -> CostLimits | None:
+        if self.cost_limits is None and self._trainer is not None:
+            return self._trainer.setup.limits_by_name()
+        return self.cost_limits
+
+    def _evaluator(self, sequential: bool) -> Evaluator:
         setup = setup_of(self._trainer or self.model)
-        setup = replace(setup, masked=setup.masked if self._trainer else self.locals.get("use_masking"))
-        limits = self.cost_limits
-        if limits is None and self._trainer is not None:
-            limits = setup.limits_by_name()
-        return EvaluationSetup(self.eval_env, setup, limits, self.cost_key, self.max_cost)
+        if self._trainer is None:  # then nothing else counts the steps of training, or keeps what was seen
+            self._record.take_in(setup.record)
+            self._record.steps = self.n_calls
+            self._record.add_training(setup.record.worst())
+            setup = replace(setup, masked=self.locals.get("use_masking"), record=self._record)
+        env = as_vec_env(self.eval_env)
+        evaluation_setup = EvaluationSetup(
+            env, setup, self._given_limits(), self.cost_key, self.max_cost, sequential
+        )
+        self._tests += 1
+        return Evaluator(
+            env,
+            evaluation_setup,
+            self.model.seed,
+            stream=(2 + self.model.num_timesteps) * 2**20 + self._tests,
+        )
 
     def _candidate(self, evaluation_setup: EvaluationSetup) -> OutputPolicy:
         """The model as it stands, with the worst episodes of its recent training."""
@@ -157,25 +184,76 @@ class ConstrainedEvalCallback(EventCallback):
         )
         return policy.reloaded()
 
-    def _is_best(self, report: Report) -> bool:
-        return report.feasible and report.mean_return > self.best_mean_reward
+    def _confirm(self, policy: OutputPolicy, first: Report, to_beat: float) -> OutputPolicy | None:
+        """The policy with the report of a second test, if it passes that with a better return.
 
-    def _confirm(self, policy: OutputPolicy, evaluator: Evaluator) -> bool:
-        """Test k may err with a chance of 5% / (k (k + 1)). It has more episodes, to be no harder to pass."""
+        Test k is sequential, and may err with a chance of 5% / (k (k + 1)). Its cap grows, to be no harder to pass.
+        """
+        limits = Limits([part.limit for part in first.limits.values()])
+        most = max(default_episodes(limits), self.n_eval_episodes)
+        if not first.feasible and (first.episodes_needed or np.inf) > LONGEST_CONFIRMATION * most:
+            return None
         self._confirmations += 1
+        evaluator = self._evaluator(sequential=True)
         evaluator.error = (1 - CONFIDENCE) / (self._confirmations * (self._confirmations + 1))
-        policy = with_report(
-            policy, evaluator, math.ceil(self.n_eval_episodes * math.log(evaluator.error, 1 - CONFIDENCE))
-        )
+        most = math.ceil(LONGEST_CONFIRMATION * most * math.log(evaluator.error, 1 - CONFIDENCE))
+        policy = with_report(policy, evaluator, Size(most, self.n_eval_episodes), recorder=_put_on_record)
         assert policy.report is not None
-        if not self._is_best(policy.report):
-            return False
+        # Its chance of error is this callback's to spend, so it cannot be extended.
+        policy.report = replace(policy.report, evidence=None)
+        return policy if policy.report.feasible and policy.report.mean_return > to_beat else None
+
+    def _set_best(self, policy: OutputPolicy | None) -> None:
         self.best_policy = policy
-        self.best_report = policy.report
-        self.best_mean_reward = policy.report.mean_return
-        if self.best_model_save_path is not None:
-            self._save(policy, policy.report, Path(self.best_model_save_path))
-        return True
+        self.best_report = None if policy is None else policy.report
+        self.best_mean_reward = -np.inf if self.best_report is None else self.best_report.mean_return
+
+    def _first_test(self, policy: OutputPolicy | None = None) -> tuple[OutputPolicy, Report]:
+        evaluator = self._evaluator(sequential=False)
+        policy = policy or self._candidate(evaluator.evaluation_setup)
+        policy = with_report(policy, evaluator, Size(self.n_eval_episodes), recorder=_put_on_record)
+        assert policy.report is not None
+        return policy, policy.report
+
+    def _judge_again_if_changed(self) -> None:
+        """A best policy is best only under the limits that it was tested against."""
+        limits = self._given_limits()
+        if limits is None:
+            limits = env_attribute(self.eval_env, "cost_limits")
+        terms = stored_limits(limits)
+        if self._terms is not None and terms != self._terms and self.best_policy is not None:
+            earlier = self.best_policy
+            policy, report = self._first_test(earlier)
+            if _limits_tested_in(report) != _limits_tested_in(earlier.report):
+                self._set_best(self._confirm(policy, report, -np.inf))
+                self._update_folder(earlier, report)
+                for child in all_callbacks(self.callback):
+                    if isinstance(child, StopTrainingOnNoModelImprovement):
+                        child.last_best_mean_reward = -np.inf
+        self._terms = terms
+
+    def _update_folder(self, earlier: OutputPolicy, report: Report) -> None:
+        """Give the saved best its new report, or move it aside. `report` is under the new limits."""
+        if self.best_model_save_path is None:
+            return
+        folder = Path(self.best_model_save_path)
+        with locked(folder, LOCK_SECONDS):
+            on_disk = _saved_report(folder)
+            is_ours = (
+                on_disk is not None
+                and earlier.report is not None
+                and on_disk.to_dict() == earlier.report.to_dict()
+            )
+            if is_ours and self.best_policy is not None:
+                self.best_policy.save(folder / BEST_POLICY)
+            self._return_on_disk = _return_to_beat(folder, report)
+
+    def _on_rollout_start(self) -> None:
+        if self.best_policy is not None:
+            self._judge_again_if_changed()
+
+    def _on_training_end(self) -> None:
+        self._on_rollout_start()
 
     def _save(self, policy: OutputPolicy, report: Report, folder: Path) -> None:
         """Another run may share the folder, so it is looked at before every write."""
@@ -199,29 +277,21 @@ class ConstrainedEvalCallback(EventCallback):
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
             return True
-        evaluation_setup = self._evaluation_setup()
-        evaluator = Evaluator(
-            as_vec_env(self.eval_env),
-            evaluation_setup,
-            self.model.seed,
-            stream=2 + self.model.num_timesteps + self.n_calls,
-        )
-        if self.last_report is None:
-            evaluation_setup.warn_if_too_few(self.n_eval_episodes, evaluator.error)
-        policy = with_report(self._candidate(evaluation_setup), evaluator, self.n_eval_episodes)
-        report = policy.report
-        assert report is not None
+        self._judge_again_if_changed()
+        policy, report = self._first_test()
         self.last_report = report
         self.last_mean_reward = report.mean_return
         self._log(report)
 
         keep_training = True
-        if (
-            self._is_best(report)
-            and self._confirm(policy, evaluator)
-            and self.callback_on_new_best is not None
+        if report.mean_return > self.best_mean_reward and (
+            best := self._confirm(policy, report, self.best_mean_reward)
         ):
-            keep_training = self.callback_on_new_best.on_step()
+            self._set_best(best)
+            if self.best_model_save_path is not None and best.report is not None:
+                self._save(best, best.report, Path(self.best_model_save_path))
+            if self.callback_on_new_best is not None:
+                keep_training = self.callback_on_new_best.on_step()
         if self.best_report is None:
             for child in all_callbacks(self.callback):
                 if isinstance(child, StopTrainingOnNoModelImprovement):
@@ -238,15 +308,26 @@ class ConstrainedEvalCallback(EventCallback):
             print(report)
 
 
+def _put_on_record(member: Member, played: Episodes, setup: EvaluationSetup, deterministic: bool) -> Member:
+    """A model that is plainly over a limit counts as its training does, and so only until that is early."""
+    worst = setup.worst_of(played, deterministic)
+    record = setup.setup.record
+    (record.add_training if is_far_over(played, setup.limits) else record.add_test)(worst)
+    return member.with_worst(worst)
+
+
+def _saved_report(folder: Path) -> Report | None:
+    try:
+        with reading(folder / BEST_POLICY):
+            return Report.restored(load_state(folder / BEST_POLICY, "policy")["report"])
+    except StorageError:
+        return None
+
+
 def _return_to_beat(folder: Path, report: Report) -> float:
     """The return of a policy in the folder that met the same limits. Any other best there is renamed, not lost."""
-    path = folder / BEST_POLICY
-    try:
-        with reading(path):
-            earlier = Report.restored(load_state(path, "policy")["report"])
-    except StorageError:
-        earlier = None
-    if earlier is not None and _limits_tested_in(earlier) == _limits_tested_in(report):
+    earlier = _saved_report(folder)
+    if earlier is not None and earlier.feasible and _limits_tested_in(earlier) == _limits_tested_in(report):
         return earlier.mean_return
     if found := [*folder.glob(BEST_POLICY), *folder.glob(f"{BEST_MODEL}.*")]:
         backup = next(place for n in itertools.count(1) if not (place := folder / f"earlier-{n}").exists())
@@ -261,5 +342,9 @@ def _return_to_beat(folder: Path, report: Report) -> float:
     return -np.inf
 
 
-def _limits_tested_in(report: Report) -> tuple[Any, ...]:
-    return report.feasible, report.deterministic, {name: part.limit for name, part in report.limits.items()}
+def _limits_tested_in(report: Report | None) -> tuple[Any, ...] | None:
+    return (
+        None
+        if report is None
+        else (report.deterministic, {name: part.limit for name, part in report.limits.items()})
+    )

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.settings import unknown_name
+from safe_acrobot.agents.settings import MAX_EPISODES, unknown_name
 from safe_acrobot.wrappers.costs import CostError, CostReader, PerCost, as_numbers
 from safe_acrobot.wrappers.lookup import env_attribute
 
 KINDS = "sum", "mean", "max", "min", "last"
+DEFAULT_EPISODES = 1000  # of a test
+DEFAULT_EVENTS = 10  # the default test is large enough to expect this many from a policy that is on its risk
 ROUNDING = 2e-7  # this close to a threshold is on it: three float32 steps of 0.1 make 0.3
 
 
@@ -206,3 +208,9 @@ class Limits:
     def for_user(self, constraint_values: np.ndarray) -> np.ndarray:
         """In the user's terms: under a lower limit they get their sign back."""
         return np.where(self.is_chance, constraint_values, self.signs * constraint_values) + 0.0  # never -0.0
+
+
+def default_episodes(limits: Limits) -> int:
+    """The size of a test that was given none."""
+    risks = limits.constraint_limits[limits.is_chance]
+    return int(min(max([DEFAULT_EPISODES, *np.ceil(DEFAULT_EVENTS / risks)]), MAX_EPISODES))

@@ -1,17 +1,13 @@
-"""The one record of how a policy was trained, which every later test of it starts from."""
+"""The one account of how a policy was trained, which every later test of it starts from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.limits import Checked, Limits, checked_limits, stored_limits
+from safe_acrobot.agents.limits import Checked, checked_limits, stored_limits
+from safe_acrobot.agents.record import Record, WorstEpisodes
 from safe_acrobot.wrappers.costs import CostKey, CostLayout
-
-WorstEpisodes = dict[str, float]
-"""The worst value that any episode had, under a key from `statistic_keys`. For a lower limit it is negated."""
-
 
 Lengths = tuple[int, int]
 
@@ -20,24 +16,6 @@ def widened(lengths: Lengths | None, more: np.ndarray) -> Lengths:
     """The shortest and the longest episode, with `more` lengths."""
     known = [*(lengths or ()), int(more.min()), int(more.max())]
     return min(known), max(known)
-
-
-def statistic_keys(sources: Sequence[str], limits: Limits, discount: float, deterministic: bool) -> list[str]:
-    """For each limit, a key that says what was measured and how the policy acted. Stored files hold these."""
-    action_mode = "greedy" if deterministic else "sampling"
-    return [
-        f"{limit.sign:+.0f} {limit.of} of {source}, discount {float(discount)}, {action_mode}"
-        for source, limit in zip(sources, limits.each, strict=True)
-    ]
-
-
-def worst_of_all(*records: WorstEpisodes) -> WorstEpisodes:
-    """Merge records, keeping the worst value under each key."""
-    merged: WorstEpisodes = {}
-    for record in records:
-        for key, value in record.items():
-            merged[key] = max(float(value), merged.get(key, float("-inf")))
-    return merged
 
 
 @dataclass(frozen=True)
@@ -52,8 +30,9 @@ class TrainingSetup:
     :param cost_discount: The discount of the sums that the limits are on.
     :param cost_layout: The names of the costs, by which they are matched from then on.
     :param masked: Whether actions were masked.
-    :param worst: The worst episodes that any member has had.
+    :param worst: The worst episodes of all training and of every member, which `max_cost` must allow for.
     :param lengths: The steps of the shortest and the longest episode, in training and in tests.
+    :param record: The episodes that count in a test.
     """
 
     cost_limits: Checked | None = None
@@ -63,6 +42,7 @@ class TrainingSetup:
     masked: bool | None = None
     worst: WorstEpisodes = field(default_factory=dict)
     lengths: Lengths | None = None
+    record: Record = field(default_factory=Record)
 
     def limits_by_name(self) -> Checked | None:
         """The limits, as a dict wherever the costs have names."""
@@ -74,7 +54,12 @@ class TrainingSetup:
 
     def state_dict(self) -> dict[str, Any]:
         layout = self.cost_layout and self.cost_layout._asdict()
-        return {**vars(self), "cost_limits": stored_limits(self.cost_limits), "cost_layout": layout}
+        return {
+            **vars(self),
+            "cost_limits": stored_limits(self.cost_limits),
+            "cost_layout": layout,
+            "record": self.record.state_dict(),
+        }
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "TrainingSetup":
@@ -88,4 +73,5 @@ class TrainingSetup:
             state["masked"],
             state["worst"],
             state.get("lengths"),
+            Record.restored(state.get("record", {})),
         )

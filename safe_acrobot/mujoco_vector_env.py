@@ -66,7 +66,8 @@ class MujocoVectorEnv(VectorEnv):
     ) -> None:
         batching.check_sizes(num_envs, MAX_ENVS, num_threads)
         self.num_envs = int(num_envs)
-        self._horizon = checked_horizon(max_episode_steps) or 2**62
+        self.max_episode_steps = checked_horizon(max_episode_steps)
+        self._horizon = self.max_episode_steps or 2**62
         self._mode = AutoresetMode(autoreset_mode)
         self._threads = int(min(num_threads or os.cpu_count() or 1, self.num_envs))
         self._elapsed = np.zeros(self.num_envs, np.int64)
@@ -90,6 +91,7 @@ class MujocoVectorEnv(VectorEnv):
         """Take the spaces, the metadata and the limits of a single env."""
         self.cost_limits = env.cost_limits
         self.cost_names = env.cost_names
+        self.max_step_cost = env.max_step_cost
         self.render_mode = env.render_mode
         self.metadata = {**env.metadata, "autoreset_mode": self._mode, "partial_reset": True}
         self.single_observation_space = env.observation_space

@@ -69,6 +69,12 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
             sub.add_argument(
                 "--max-cost", type=float, nargs="+", metavar="MOST", help="the most that one episode can cost"
             )
+            sub.add_argument(
+                "--max-steps",
+                type=whole,
+                metavar="N",
+                help="a sequential test, within this many steps of the env",
+            )
         if name in ("train", "sweep"):
             sub.add_argument(
                 "--set", action="append", default=[], metavar="NAME=VALUE", help="any setting; repeatable"
@@ -96,6 +102,11 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
     add = command("evaluate", "play a finished run's policy on fresh episodes", of_a_run=True)
     add("--episodes", type=whole, metavar="N", help="default: as many as in the run's own test")
     add("--seed", type=whole, metavar="N", help="default: other episodes each time")
+    add(
+        "--extend",
+        action="store_true",
+        help="add --max-steps to the run's own sequential test, and keep the result",
+    )
     add = command("export", "certify one network of a finished run, and write it as ONNX", of_a_run=True)
     add("--out", type=Path, required=True, metavar="FILE.onnx")
     add(

@@ -73,8 +73,9 @@ class VecEnvAdapter(VecEnv):
 
     def _note_resets(self, mask: np.ndarray, infos: dict[str, Any]) -> None:
         batched = {key: value for key, value in infos.items() if key not in FINAL_KEYS}
+        has_any = any(batched.get(f"_{key}", mask)[mask].any() for key in batched if f"{key}"[:1] != "_")
         for env in np.flatnonzero(mask).tolist():
-            self.reset_infos[env] = info_of(batched, env)
+            self.reset_infos[env] = info_of(batched, env) if has_any else {}
 
     def reset_some(self, mask: np.ndarray) -> Observations:
         """Start new episodes in some envs, and return the observations of all.

@@ -16,11 +16,13 @@ class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     :param env: One Gymnasium env.
     :param fn: `fn(obs, action, next_obs, info)` becomes `info["cost"]`. It returns a number, a sequence or a dict
-        of names. It replaces any cost that the env had, so the env's `cost_names` and `cost_limits` are hidden.
+        of names. It replaces any cost that the env had, so the env's `cost_names`, `cost_limits` and
+        `max_step_cost` are hidden. You may set them on this wrapper.
     """
 
     cost_names: Any = None
     cost_limits: Any = None
+    max_step_cost: Any = None
 
     def __init__(self, env: gym.Env, fn: CostFunction) -> None:
         if isinstance(env, gym.vector.VectorEnv):

@@ -74,6 +74,8 @@ class CostReader:
         self._fields: dict[str, list[Any] | None] = {}
         self._order: np.ndarray | None = None
         self._plain = False
+        self.is_envs_own = True  # whether these are the costs that the env's attributes describe
+        self.bools: list[bool] = []  # for each cost: whether it has been a bool at every step
         self.types_may_change = False  # between batches, since `gymnasium_vector.step` built them
         self._kinds: dict[tuple[str, ...], str] = {}
 
@@ -113,8 +115,10 @@ class CostReader:
         if not names or len(set(names)) < len(names):
             raise CostError(f"env {env}: {self.label} must hold costs with distinct names, found {names}")
         self._plain = len(self.keys) == 1 and self._fields[self.keys[0]] is None
-        if self._plain and self.keys != ("cost",) and "cost" in info:
-            self._env_names = ()  # they are those of info["cost"], which this is at most a part of
+        self.is_envs_own = self.keys == ("cost",) or "cost" not in info
+        if self._plain and not self.is_envs_own:
+            self._env_names = ()
+        self.bools = [True] * len(names)
         self._name_and_order(tuple(names), sources)
 
     def _name_and_order(self, names: tuple[str, ...], sources: list[str]) -> None:
@@ -180,11 +184,29 @@ class CostReader:
             raise CostError(f"env {env}: expected {self._described()} in {self.label}, found {len(costs)}")
         if self._order is not None:
             costs = costs[self._order]
+        if True in self.bools:
+            self._note_types(info, note)
         if note is not None and note.costs:
             costs = np.array([values.sum() for values in self.read_source_steps(info, env)])
         if not math.isfinite(sum(costs.tolist())):
             raise CostError(f"env {env}: expected finite costs in {self.label}, found {costs.tolist()}")
         return costs
+
+    def _note_types(self, info: Mapping[str, Any], note: Note | None) -> None:
+        if self._plain and note is None and isinstance(info[self.keys[0]], bool | np.bool_):
+            return  # the usual case, which must be quick
+        bools = []
+        for key, fields in self._fields.items():
+            values = [info[key], *(note.costs.get(key, ()) if note else ())]
+            rows = [
+                np.ravel(np.array([value[name] for name in fields] if fields else value, object))
+                for value in values
+            ]
+            bools += [
+                all(np.asarray(each).dtype == bool for each in column) for column in zip(*rows, strict=False)
+            ]
+        ordered = bools if self._order is None else [bools[index] for index in self._order]
+        self.bools = [was and now for was, now in zip(self.bools, ordered, strict=True)]
 
     def read_source_steps(self, info: Mapping[str, Any], env: int) -> list[np.ndarray]:
         """For an `info` with a note: each cost's values at the steps of its source."""
@@ -227,6 +249,8 @@ class CostReader:
         if not self.types_may_change:
             for key in self.keys:
                 self._check_kind((key,), infos.get(key))
+        if not self.names and rows.any():
+            self.read(info_of(infos, first := int(rows.argmax())), first)
         if self._plain and NOTE not in infos:
             batch: Any = infos.get(self.keys[0])
             present = infos.get("_" + self.keys[0], rows)
@@ -235,6 +259,8 @@ class CostReader:
             if whole and present.tobytes() == rows.tobytes():
                 costs = np.array(batch, dtype=float).reshape(len(rows), -1)
                 if costs.shape[1] == len(self.names) and math.isfinite(np.add.reduce(costs, None)):
+                    if True in self.bools and batch.dtype != bool:
+                        self.bools = [False] * len(self.bools)
                     if b"\0" in rows.tobytes():
                         costs[~rows] = 0
                     return costs if self._order is None else costs[:, self._order]

@@ -87,7 +87,7 @@ def _state_after_reset(env: gym.Env, seed: int | None) -> dict[Any, Any]:
     }
 
 
-def needs_new_seeds(env: gym.Env, seeds: tuple[int, int]) -> bool:
+def needs_new_seeds(env: gym.Env, seeds: list[int]) -> bool:
     """Whether one env may replay a scenario unless each episode gets a seed of its own. It resets the env thrice.
 
     That is so if its start, or anything else that follows from its seed, is the same after a reset with no seed.

@@ -28,6 +28,8 @@ class Note:
     costs: dict[str, list[Any]] = field(default_factory=dict)  # by key: those of each of the source's steps
     shown: dict[str, Any] = field(default_factory=dict)  # what `info` had under those keys
     reward: float | None = None
+    steps: int = 1  # that the innermost env took
+    changed: bool = False  # whether a wrapper has been seen to change a cost
     goes_on: bool = False  # it signalled done, but the episode is not over
     counts: bool = True  # false in an episode whose start was not seen
     fault: str | None = None
@@ -39,7 +41,6 @@ class Use(NamedTuple):
     keys: tuple[str, ...]
     episodes: bool = False  # whether it needs their ends and returns too
     is_test: bool = False
-    seed: int | None = None  # if given, each episode gets a new seed, from a stream with this one
 
 
 class Meter:
@@ -49,8 +50,8 @@ class Meter:
         self.uses = uses
         self._keys = tuple({key: None for use in uses.values() for key in use.keys})
         self._is_test = any(use.is_test for use in uses.values())
-        seed = next((use.seed for use in uses.values() if use.seed is not None), None)
-        self._seeds = None if seed is None else np.random.default_rng(seed)
+        self.seeds: np.random.Generator | None = None  # if set, each episode gets a new seed from it
+        self._steps = 0  # of the innermost env, that have not been reported
         self._taps: list[Tap] = []
         self._logs: list[CostLog] = []
         self._reward: float | None = None  # the env's own since the last step, if it may differ
@@ -78,6 +79,12 @@ class Meter:
     def remove(self) -> None:
         for tap in self._taps:
             tap.remove()
+
+    def take_steps(self) -> int:
+        """How many steps the innermost env has taken since this was last asked, if wrappers may hide some."""
+        steps = self._steps
+        self._steps = 0
+        return steps
 
     def _tap_costs(self, layers: list[gym.Env], unknown: list[int]) -> None:
         sources = [
@@ -117,6 +124,7 @@ class Meter:
 
     def _log_end(self, layer: int, step: Handler, *args: Any, **kwargs: Any) -> Any:
         result = step(*args, **kwargs)
+        self._steps += int(layer == id(self._base))
         if result[-2] or (len(result) > 4 and result[-3]):
             self._ended.add(layer)
         return result
@@ -130,8 +138,8 @@ class Meter:
 
     def _restart(self, reset: Handler, **kwargs: Any) -> tuple[Any, tuple[list[int], float | None] | None]:
         """Return what `reset` does, and the logs' state when a new episode began, if one did."""
-        if self._seeds is not None and kwargs.get("seed") is None:
-            kwargs["seed"] = int(self._seeds.integers(2**31))
+        if self.seeds is not None and kwargs.get("seed") is None:
+            kwargs["seed"] = int(self.seeds.integers(2**31))
         before = self._lengths(), self._reward
         self._restarted.clear()
         result = reset(**kwargs)
@@ -191,10 +199,12 @@ class Meter:
                     "they are neither whole nor independent. Put SB3's Monitor inside it, or test without it."
                 )
         costs, own_reward = self._take(start)
+        note.steps = 1 if self._base is None else self.take_steps()
         if own_reward is not None and own_reward != reward:
             note.reward = own_reward
         for log, steps in zip(self._logs, costs, strict=True):
             note.fault = note.fault or log.fault
+            note.changed |= self._is_test and log.changed_by is not None
             if steps:
                 info.setdefault(log.key, steps[-1])
             if len(steps) > 1:
@@ -203,8 +213,8 @@ class Meter:
         return note
 
 
-def set_use(env: gym.Env, user: str, use: Use | None) -> None:
-    """Start or end one use of the env's meter. With none left, the env is as it was."""
+def set_use(env: gym.Env, user: str, use: Use | None) -> int:
+    """Start or end one use of the env's meter. With none left, the env is as it was. Returns any unreported steps."""
     meter: Meter | None = vars(env).pop(ATTRIBUTE, None)
     uses = {name: each for name, each in (meter.uses if meter else {}).items() if name != user}
     if meter is not None:
@@ -213,6 +223,7 @@ def set_use(env: gym.Env, user: str, use: Use | None) -> None:
         uses[user] = use
     if uses:
         setattr(env, ATTRIBUTE, Meter(env, uses))
+    return meter.take_steps() if meter else 0
 
 
 def metered_keys(env: Any, keys: Sequence[str]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from safe_acrobot.wrappers import meter
 from safe_acrobot.wrappers.costs import CostReader, noted_infos
+from safe_acrobot.wrappers.independence import needs_new_seeds
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 from safe_acrobot.wrappers.taps import own_reward_depth
 from safe_acrobot.wrappers.vector_meter import VectorMeter
@@ -27,9 +29,38 @@ class CheckedStep(NamedTuple):
     stepped: np.ndarray  # false where the step is part of no episode
 
 
-def _start_meter(env: gym.Env, user: str, use: meter.Use) -> bool:
+@dataclass
+class SourceSteps:
+    """What has been seen of the steps of the innermost envs."""
+
+    total: int = 0
+    most: int = 1  # in one step of the whole stack
+    merged: bool = False  # whether one cost has stood for several of them
+    changed: bool = False  # whether a wrapper has changed a cost
+
+
+class Seeding(NamedTuple):
+    """For one env in a test."""
+
+    is_needed: (
+        bool | None
+    )  # whether it needs a new seed for each episode; None if that is yet to be found out
+    seed: int
+
+
+def _start_meter(env: gym.Env, user: str, use: meter.Use, seeding: Seeding | None) -> tuple[bool, bool, int]:
+    """Returns whether the env says what its own reward is, whether it gets new seeds, and the steps that this took."""
     meter.set_use(env, user, use)
-    return own_reward_depth(list(wrapper_stack(env))) > 0
+    started: meter.Meter = getattr(env, meter.ATTRIBUTE)
+    if seeding is not None:
+        rng = np.random.default_rng(seeding.seed)
+        if (
+            needs_new_seeds(env, rng.integers(2**31, size=2).tolist())
+            if seeding.is_needed is None
+            else seeding.is_needed
+        ):
+            started.seeds = rng
+    return own_reward_depth(list(wrapper_stack(env))) > 0, started.seeds is not None, started.take_steps()
 
 
 class StepChecker:
@@ -38,8 +69,8 @@ class StepChecker:
     :param env: The whole stack.
     :param reader: Of its costs.
     :param statistics: Says which statistic of each cost is limited. It is called once a step has been read.
-    :param is_test: Whether episodes that run on into each other are refused.
-    :param seeds: For each env that is to get a new seed in each episode, the seed of those seeds.
+    :param seedings: One for each env, in a test. That also refuses episodes that run on into each other.
+    :param source_steps: A tally to continue.
     """
 
     def __init__(
@@ -47,22 +78,25 @@ class StepChecker:
         env: VecEnv,
         reader: CostReader,
         statistics: Callable[[], Sequence[str]],
-        is_test: bool = False,
-        seeds: Sequence[int | None] = (),
+        seedings: Sequence[Seeding] = (),
+        source_steps: SourceSteps | None = None,
     ) -> None:
         self._env = env
         self.reader = reader
+        self.source_steps = source_steps or SourceSteps()
         self._find_statistics = statistics
         self._statistics: Sequence[str] = ()
-        self._users = ["test" if is_test else "training"] * env.num_envs
+        self._users = ["test" if seedings else "training"] * env.num_envs
         keys = (*reader.keys, "unshaped_reward") if env_attribute(env, "shapes_rewards") else reader.keys
-        uses = [
-            meter.Use(meter.metered_keys(env, keys), episodes=True, is_test=is_test, seed=seed)
-            for seed in seeds or [None] * env.num_envs
-        ]
-        monitored = in_each_env(env, _start_meter, self._users, uses)
-        self._is_metered = bool(monitored)
-        self._vector_meter = VectorMeter(env, reader, any(monitored))
+        use = meter.Use(meter.metered_keys(env, keys), episodes=True, is_test=bool(seedings))
+        started = in_each_env(
+            env, _start_meter, self._users, [use] * env.num_envs, seedings or [None] * env.num_envs
+        )
+        self.gets_new_seeds: Sequence[bool]
+        monitored, self.gets_new_seeds, steps = zip(*started, strict=True) if started else ((), (), ())
+        self.source_steps.total += sum(steps)
+        self._is_metered = bool(started)
+        self._vector_meter = VectorMeter(env, reader, any(monitored), notes_changes=bool(seedings))
         self._means = np.zeros(0, int)  # the costs whose mean is limited
         self._so_far = np.zeros(0)  # for each env and each of those: our steps, the source's, and the cost
 
@@ -74,7 +108,17 @@ class StepChecker:
         with contextlib.suppress(
             EOFError, OSError, AttributeError, gym.error.Error
         ):  # they may have died of it
-            in_each_env(self._env, meter.set_use, self._users, [None] * self._env.num_envs)
+            self.source_steps.total += sum(
+                in_each_env(self._env, meter.set_use, self._users, [None] * self._env.num_envs)
+            )
+
+    def _tally(self, steps: int, is_merged: bool, is_changed: bool, envs: int = 1) -> None:
+        """Take in a step that was not simply one of the source's."""
+        tally = self.source_steps
+        tally.total += (steps - 1) * envs
+        tally.most = max(tally.most, steps)
+        tally.merged |= steps > 1 and is_merged
+        tally.changed |= is_changed
 
     def note_reset(self, envs: np.ndarray | slice = slice(None)) -> None:
         """These envs have been reset from outside."""
@@ -99,8 +143,10 @@ class StepChecker:
         :param infos: A list as SB3 has it, or a Gymnasium vector env's dict.
         """
         noted = noted_infos(infos) if self._is_metered else {}
+        self.source_steps.total += stepped.tobytes().count(1)  # several times quicker than sum()
         if self._vector_meter.taps:
-            rewards = self._vector_meter.checked(rewards, costs, bool(noted))
+            rewards, repeats, is_changed = self._vector_meter.checked(rewards, costs, bool(noted))
+            self._tally(repeats, is_merged=True, is_changed=is_changed, envs=len(dones))
         if not self._is_metered:
             return CheckedStep(rewards, costs, dones, stepped)
         if not self._statistics:
@@ -114,6 +160,7 @@ class StepChecker:
         source_steps = np.ones(costs.shape)
         for env, info in noted.items():
             note: meter.Note = info[meter.NOTE]
+            self._tally(note.steps, not note.costs.keys() >= set(self.reader.keys), note.changed)
             if note.reward is not None:
                 step.rewards[env] = note.reward
             step.stepped[env] &= note.counts

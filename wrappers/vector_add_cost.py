@@ -39,7 +39,7 @@ def _entry(key: str, costs: Any, rows: np.ndarray) -> dict[str, Any]:
     if isinstance(costs, Mapping):
         parts = [_entry(name, part, rows) for name, part in costs.items()]
         return {key: {name: value for part in parts for name, value in part.items()}, f"_{key}": rows}
-    array = np.array(costs, dtype=float)
+    array = np.array(costs, dtype=bool if np.asarray(costs).dtype == bool else float)
     if array.shape[:1] != rows.shape:
         raise CostError(
             f"fn must return a cost for each of the {len(rows)} envs, found the shape {array.shape}"
@@ -60,6 +60,7 @@ class VectorAddCost(VectorWrapper):
 
     cost_names: Any = None
     cost_limits: Any = None
+    max_step_cost: Any = None
 
     def __init__(self, env: VectorEnv, fn: CostFunction) -> None:
         if not callable(fn):

@@ -38,9 +38,11 @@ class VectorMeter:
     :param env: An SB3 VecEnv.
     :param reader: Of the costs.
     :param is_monitored: Whether the single envs say what their own reward is.
+    :param notes_changes: Whether to find out if a wrapper changes costs, which takes a second reading of each.
     """
 
-    def __init__(self, env: Any, reader: CostReader, is_monitored: bool) -> None:
+    def __init__(self, env: Any, reader: CostReader, is_monitored: bool, notes_changes: bool) -> None:
+        self._notes_changes = notes_changes
         self._reader = reader
         self._rewards: Any = None
         self._steps: list[Any] = []  # the infos of the innermost layer's steps, in the present step
@@ -78,8 +80,13 @@ class VectorMeter:
         self._rewards = None
         self._steps = []
 
-    def checked(self, rewards: np.ndarray, costs: np.ndarray, has_notes: bool) -> np.ndarray:
-        """Raise if a wrapper lost some of the `costs` of the latest step. Returns the envs' own rewards."""
+    def checked(
+        self, rewards: np.ndarray, costs: np.ndarray, has_notes: bool
+    ) -> tuple[np.ndarray, int, bool]:
+        """Raise if a wrapper lost some of the `costs` of the latest step.
+
+        :return: The envs' own rewards, how many steps each took, and whether a wrapper changed the costs.
+        """
         own_rewards = rewards if self._rewards is None else self._rewards
         steps = self._steps
         self.forget()
@@ -87,16 +94,17 @@ class VectorMeter:
             raise CostError(
                 f"a vector wrapper ({self._suspects}) drops keys of info that the checks need: pass all on"
             )
-        if (
-            len(steps) > 1
-            and (inner := self._sum_of(steps)) is not None
-            and not np.allclose(inner, costs, 1e-5, 0)
-        ):
+        try:
+            inner = self._sum_of(steps) if len(steps) > 1 or (steps and self._notes_changes) else None
+        except CostError:  # beneath the wrapper they have another form
+            inner = costs + np.inf
+        is_changed = inner is not None and not np.allclose(inner, costs, rtol=1e-5, atol=0)
+        if len(steps) > 1 and is_changed:
             raise CostError(
                 f"a vector wrapper ({self._suspects}) takes {len(steps)} steps at a time and does not sum their "
                 "costs. Skip frames in each single env instead."
             )
-        return own_rewards
+        return own_rewards, max(len(steps), 1), is_changed
 
     def _sum_of(self, steps: list[Any]) -> np.ndarray | None:
         """None if the costs are not in these infos, and so were added outside."""

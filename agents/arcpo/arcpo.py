@@ -224,7 +224,7 @@ class ARCPO(SavingMixin):
 
         def on_step(actions: np.ndarray, step: Step) -> bool:
             if not self._has_controller:
-                self._init_controller(cost_env.reader, step.observations)
+                self._init_controller(cost_env.checker, step.observations)
                 self._has_controller = True
             self.num_timesteps += self.n_envs
             if callback is None:

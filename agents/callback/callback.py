@@ -194,9 +194,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         rewards, step = self._shaping.read(self.locals, self._checker)
         dones = np.array(self.locals["dones"], bool)
         if not self._started:
-            self._resume_state.controller = self._init_controller(
-                self._shaping.reader, self.locals["new_obs"]
-            )
+            self._resume_state.controller = self._init_controller(self._checker, self.locals["new_obs"])
             self._started = True
             self._write_entry()
             if self._partial is not None:

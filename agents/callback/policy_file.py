@@ -8,6 +8,7 @@ from typing import Any
 
 from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.record import Record
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import (
     PathLike,
@@ -69,6 +70,7 @@ class PolicyFile:
         same_costs = not layout or sorted(layout["names"]) == sorted(controller.names)
         if same_costs and _shapes(stored[0]) == _shapes(present):
             controller.members.take_in(stored, state["weights"])
+            controller.record.take_in(Record.restored(state["setup"]["record"]))
             self._own = self._signature()
 
     @property

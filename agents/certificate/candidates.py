@@ -8,15 +8,21 @@ import numpy as np
 from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.evaluation.adapters import MixtureAdapter
-from safe_acrobot.agents.evaluation.evaluation import with_episodes
+from safe_acrobot.agents.evaluation.evaluation import put_on_record
 from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError, Evaluator, StepCallback
 from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.report.bounds import ConfidenceBounds, last_look
 from safe_acrobot.agents.snapshots.member import Member
 
 BUDGET = 2  # times the episodes of the test
 IDLE_FACTOR = 1.3  # episodes that envs finish while they wait for the others count too, up to this factor
 FIRST_EPISODES = 3  # of each member; with a small budget, fewer members are tried
 MOST_MEMBERS = 48
+# With a budget of steps:
+STEP_SHARE = 0.2  # of it goes to the selection,
+PLANNED_SHARE = 0.25  # which aims to pass within this share,
+ROOM = 4  # or within this many times the episodes that a policy with no cost would need
+USUAL_LENGTH = 1000  # of an episode, if nothing says more
 
 
 def shortlist(policy: OutputPolicy, most: int, left_out: Collection[bytes] = ()) -> list[Member]:
@@ -60,6 +66,28 @@ class Candidates:
         self.members: list[Member] = []
         self.samples: list[Episodes] = []
         self.endless = set[bytes]()  # the fingerprints of those that never end an episode
+        self._max_steps = evaluator.max_steps
+
+    def _steps_per_episode(self) -> float:
+        """With those that envs spend waiting for the others. Until some have been played, it is a guess."""
+        evaluator = self.evaluator
+        if evaluator.played:
+            return evaluator.source_steps.total / evaluator.played
+        lengths = self.policy.setup.lengths or [
+            evaluator.evaluation_setup.ceilings.env.any_time_limit or USUAL_LENGTH
+        ]
+        return float(np.mean(lengths))
+
+    def _planned_episodes(self, bounds: ConfidenceBounds) -> int:
+        """The size of test that the choice aims to pass. A sequential one keeps the rest of its budget in reserve."""
+        if not bounds.sequential:
+            return self.episodes
+        affordable = self._max_steps / self._steps_per_episode()
+        least = [bounds.least_episodes(k) * (1 if seen else ROOM) for k, seen in enumerate(bounds.is_seen)]
+        planned = int(
+            min(np.clip(max(least), PLANNED_SHARE * affordable, (1 - STEP_SHARE) * affordable), self.episodes)
+        )
+        return max(2, last_look(planned) or planned if bounds.is_seen.any() else planned)
 
     def start(self, fraction: float) -> None:
         """Start afresh from the policy's members, and share this fraction of the episodes among them."""
@@ -75,6 +103,10 @@ class Candidates:
         envs = self.evaluator.env.num_envs
         factor = min(IDLE_FACTOR, evaluator.finished / evaluator.played) if evaluator.played else 1.0
         left = max(0, int(BUDGET * self.episodes / factor) - evaluator.played)
+        if np.isfinite(self._max_steps):
+            steps = STEP_SHARE * self._max_steps - evaluator.source_steps.total
+            affordable = max(int(steps / self._steps_per_episode()), 0 if evaluator.played else envs)
+            left = min(left, affordable)
         if not evaluator.played and left < envs:
             return left
         return min(max(1, round(fraction * left / envs)), left // envs) * envs
@@ -95,14 +127,19 @@ class Candidates:
             raise
         for index in used.tolist():
             episodes = played[drawn == index]
-            self.members[index] = with_episodes(
+            self.members[index] = put_on_record(
                 self.members[index], episodes, self.evaluator.evaluation_setup, subset.deterministic
             )
             self.samples[index : index + 1] = [Episodes.joined([*self.samples[index : index + 1], episodes])]
 
     def estimates(self) -> Estimates:
-        evaluation_setup = self.evaluator.evaluation_setup
+        setup = self.evaluator.evaluation_setup
+        lowest = np.min([(setup.limits.signs * sample.costs).min(0) for sample in self.samples], 0)
         worst = np.array(
-            [evaluation_setup.worst_in(member.worst, self.policy.deterministic) for member in self.members]
+            [
+                setup.worst_that_counts(member.worst, self.policy.deterministic, lowest)
+                for member in self.members
+            ]
         )
-        return Estimates(self.samples, worst, self.evaluator.confidence_bounds, self.episodes)
+        bounds = self.evaluator.confidence_bounds
+        return Estimates(self.samples, worst, bounds, self._planned_episodes(bounds))

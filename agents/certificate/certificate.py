@@ -3,11 +3,17 @@
 import warnings
 
 from safe_acrobot.agents.certificate import search
-from safe_acrobot.agents.certificate.candidates import BUDGET, Candidates
+from safe_acrobot.agents.certificate.candidates import BUDGET
 from safe_acrobot.agents.display import Display
-from safe_acrobot.agents.evaluation.evaluation import check_episodes, with_report
+from safe_acrobot.agents.evaluation.evaluation import (
+    checked_budget,
+    planned_episodes,
+    with_record,
+    with_report,
+)
 from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
 from safe_acrobot.agents.evaluation.evaluator import Evaluator
+from safe_acrobot.agents.evaluation.verdict import Size
 from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import LimitWarning, Report
@@ -20,7 +26,7 @@ from safe_acrobot.wrappers.costs import CostKey, PerCost
 def certify(
     policy: OutputPolicy,
     env: AnyEnv,
-    episodes: int = 1000,
+    episodes: int | None = None,
     cost_limits: CostLimits | None = None,
     seed: int | None = None,
     *,
@@ -28,16 +34,19 @@ def certify(
     max_cost: PerCost | None = None,
     single: bool = False,
     deterministic: bool = False,
+    max_steps: int | None = None,
     progress_bar: bool = True,
 ) -> tuple[OutputPolicy, Report]:
     """Select the mixture of the members with the highest return within the limits, then test it once.
 
-    If nothing meets the limits, the choice is what misses them least. The test is of the policy as
-    `load_policy` restores it from a file. Calling this again until it passes voids the 95% confidence.
+    A single member is preferred if it is as good within noise. If nothing meets the limits, the choice is what misses
+    them least. The test is of the policy as `load_policy` restores it from a file. Calling this again until it passes
+    voids the 95% confidence.
 
     :param policy: The `output_policy` of a callback or of `ARCPO`.
     :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. It is reset.
-    :param episodes: Of the test. At most twice as many others go into the choice.
+    :param episodes: Of the test: by default 1,000, or 10 / `risk` if that is more. At most twice as many others go
+        into the choice. With `max_steps` it is only a second cap.
     :param cost_limits: One for each cost, by name or in the env's order. They default to the env's, and then
         to the policy's. A `LimitWarning` says so if those two differ.
     :param seed: Seeds the env, the policy and the global generators, which are put back afterwards.
@@ -46,26 +55,30 @@ def certify(
         any distribution of costs. An episode past it is an error, in this test or on the policy's record.
     :param single: Whether to return one network, as `export` and `copy_to` need, in place of a mixture.
     :param deterministic: Whether the policy is to take the most likely action, in the test and afterwards.
+    :param max_steps: A budget of the simulator's steps, of which about a fifth go into the choice. The test is then
+        sequential, as in `evaluate`, which can extend it.
     :param progress_bar: Whether a long test shows its progress.
     :return: The chosen policy, and its report. Trust the policy only if `report.feasible`.
     """
-    check_episodes(episodes)
+    budget = checked_budget(episodes, max_steps)
     if not isinstance(policy, OutputPolicy):
         raise TypeError(f"certify takes an output policy, not a {type(policy).__name__}; evaluate takes any")
     env = as_vec_env(env)
-    evaluation_setup = EvaluationSetup(env, policy.setup, cost_limits, cost_key, max_cost)
-    evaluator = Evaluator(env, evaluation_setup, seed)
-    evaluation_setup.warn_if_too_few(episodes, evaluator.error)
+    evaluation_setup = EvaluationSetup(
+        env, policy.setup, cost_limits, cost_key, max_cost, max_steps is not None
+    )
+    evaluator = Evaluator(env, evaluation_setup, seed, max_steps=budget)
+    episodes = planned_episodes(evaluator, episodes)
     if policy.spec.env_statistics.moments is not None:
         warnings.warn(GYMNASIUM_NORMALIZER_WARNING, LimitWarning, stacklevel=2)
-    policy = policy.with_members(policy.members, policy.weights)
+    policy = policy.with_members(
+        [with_record(member, policy.setup.record) for member in policy.members], policy.weights
+    )
     policy.deterministic |= bool(deterministic)
 
-    total = episodes * (1 + BUDGET) if len(policy.members) > 1 else episodes
+    total = max_steps or episodes * (1 + BUDGET if len(policy.members) > 1 else 1)
     with Display("certifying", total, quiet=not progress_bar, delayed=True) as evaluator.display:
-        candidates = Candidates(policy, evaluator, episodes)
-        weights = search.select(candidates, single)
-        chosen = policy.with_members(candidates.members, weights).reweighted(weights)
-        policy = with_report(chosen.reloaded(), evaluator, episodes)
+        chosen = search.select(policy, evaluator, episodes, single)
+        policy = with_report(chosen.reloaded(), evaluator, Size(episodes))
     assert policy.report is not None
     return policy, policy.report

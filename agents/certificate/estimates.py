@@ -73,6 +73,9 @@ class Estimates:
 
         counts = np.array([[len(sample)] for sample in samples])
         self.returns = np.array([sample.returns.mean() for sample in samples])
+        self.return_errors = np.sqrt(
+            _shrunk_variances([sample.returns[:, None] for sample in samples]) / counts
+        )[:, 0]
         self.means = np.zeros(self.worst.shape)
         variances = _shrunk_variances(constraint_values)
         for column in range(len(self._limit_indices)):
@@ -91,8 +94,8 @@ class Estimates:
         """What each candidate adds, for each unit of its weight, to the variance of the test's means."""
         return (self.variances + np.square(self.means - weights @ self.means)) / self.test_episodes
 
-    def student_width(self, weights: np.ndarray) -> np.ndarray:
-        """How far above a mixture's means Student's bounds would lie in the test."""
+    def normal_width(self, weights: np.ndarray) -> np.ndarray:
+        """The normal approximation to `bound_width`, which has a gradient."""
         variance = np.maximum(weights @ self._test_variances(weights), 0)
         return -special.ndtri(self.confidence_bounds.error_each) * np.sqrt(variance)
 
@@ -109,7 +112,7 @@ class Estimates:
             bounds.append(
                 self.confidence_bounds.bound(limit, values, fractions, max(2, self.test_episodes), worst)
             )
-        return np.maximum(bounds - weights @ self.means, self.student_width(weights))
+        return np.maximum(bounds - weights @ self.means, self.normal_width(weights))
 
     def _prediction_variance(self, weights: np.ndarray) -> np.ndarray:
         """Of the test's means about their estimates: the test's own noise, and the error of the estimates."""
@@ -128,7 +131,7 @@ class Estimates:
         return (mean + width - self.constraint_limits) / self.units
 
     def violation_gradient(self, weights: np.ndarray, z_score: float, with_bounds: bool) -> np.ndarray:
-        """Of `violation` in each weight, shape (n_candidates, n_columns), with `student_width` or with no width."""
+        """Of `violation` in each weight, shape (n_candidates, n_columns), with `normal_width` or with no width."""
         tiny = np.square(1e-9 * self.units)
         test_variances = self._test_variances(weights)
         variance_gradient = test_variances + 2 * weights[:, None] * np.square(self.errors)

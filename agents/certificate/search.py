@@ -10,11 +10,14 @@ from safe_acrobot.agents.certificate import selection
 from safe_acrobot.agents.certificate.candidates import Candidates, apportion
 from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.certificate.selection import Z_SCORE
-from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError
+from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError, Evaluator, OutOfStepsError
 from safe_acrobot.agents.export.distillation import StateBuffer, average_parameters, can_distill, distill
+from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.snapshots.member import Member
 
 PHASES = 4  # after the first
+LARGEST_STEP_SHARE = 0.5  # of a budget of steps: the selection is stopped here
+CLEARLY_WITHIN = 0.25  # of a limit
 
 
 def _play_phase(candidates: Candidates, count: int, single: bool, exploitation: float) -> None:
@@ -35,8 +38,9 @@ def _finish(candidates: Candidates, single: bool) -> np.ndarray:
 
 
 def select_mixture(candidates: Candidates) -> np.ndarray:
-    """The weights of the candidates in the mixture that is to be tested."""
-    return _finish(candidates, single=False)
+    """The weights of the candidates in the mixture that is to be tested, which may be one network."""
+    weights = _finish(candidates, single=False)
+    return selection.single_if_as_good(candidates.estimates(), weights)
 
 
 def _interpolations(estimates: Estimates, members: list[Member]) -> list[Member]:
@@ -104,8 +108,7 @@ def select_single(candidates: Candidates, trained_average: Member) -> np.ndarray
     return _finish(candidates, single=True)
 
 
-def select(candidates: Candidates, single: bool) -> np.ndarray:
-    """The weights of `candidates.members` in the policy to test. Any that never ends an episode is left out."""
+def _select(candidates: Candidates, single: bool) -> np.ndarray:
     policy = candidates.policy
     while True:
         try:
@@ -118,3 +121,32 @@ def select(candidates: Candidates, single: bool) -> np.ndarray:
         except EndlessEpisodeError:
             if all(member.fingerprint() in candidates.endless for member in policy.members):
                 raise
+
+
+def select(policy: OutputPolicy, evaluator: Evaluator, episodes: int, single: bool) -> OutputPolicy:
+    """The policy to test. A member that never ends an episode is left out."""
+    candidates = Candidates(policy, evaluator, episodes)
+    max_steps = evaluator.max_steps
+    evaluator.max_steps = LARGEST_STEP_SHARE * max_steps
+    try:
+        weights = _select(candidates, single)
+    except (
+        OutOfStepsError
+    ):  # episodes were longer than expected, so the choice rests on those that have ended
+        del candidates.members[len(candidates.samples) :]
+        if candidates.samples:
+            weights = selection.select(
+                candidates.estimates(), selection.best_candidate if single else selection.best_mixture
+            )
+        else:
+            candidates.members = [min(policy.members, key=_rank_in_training)]
+            weights = np.ones(1)
+    finally:
+        evaluator.max_steps = max_steps
+    return policy.with_members(candidates.members, weights).reweighted(weights)
+
+
+def _rank_in_training(member: Member) -> tuple[float, float]:
+    """The best return among those that were clearly within the limits comes first."""
+    excess = np.inf if member.trained_excess is None else member.trained_excess
+    return max(excess, -CLEARLY_WITHIN), -(member.trained_return or 0.0)

@@ -71,8 +71,8 @@ def _linear_program(returns: np.ndarray, violations: np.ndarray, allowed: np.nda
 
 
 def _refine(estimates: Estimates, start: np.ndarray, z_score: float, with_bounds: bool) -> np.ndarray:
-    """Solve the nonlinear problem by SLSQP. What the bounds add to Student's is held at its value at `start`."""
-    extra_width = estimates.bound_width(start) - estimates.student_width(start)
+    """Solve the nonlinear problem by SLSQP. What the bounds add to `normal_width` is held at its value at `start`."""
+    extra_width = estimates.bound_width(start) - estimates.normal_width(start)
     free = np.flatnonzero(estimates.allowed)
     n_limits = len(estimates.constraint_limits)
     objective = _objective(estimates.returns[free], n_limits) / np.sqrt(VIOLATION_PENALTY)
@@ -82,7 +82,7 @@ def _refine(estimates: Estimates, start: np.ndarray, z_score: float, with_bounds
         return np.bincount(free, variables[: len(free)], len(start))
 
     def violation(weights: np.ndarray) -> np.ndarray:
-        width = estimates.student_width(weights) + extra_width if with_bounds else 0.0
+        width = estimates.normal_width(weights) + extra_width if with_bounds else 0.0
         return estimates.violation(weights, width, z_score)
 
     def slack_left(variables: np.ndarray) -> np.ndarray:
@@ -153,3 +153,18 @@ def select(estimates: Estimates, selector: Selector) -> np.ndarray:
     if not safer.violation and loss <= AFFORDABLE_LOSS * abs(selection.mean_return):
         return safer.weights
     return selection.weights
+
+
+def single_if_as_good(estimates: Estimates, weights: np.ndarray) -> np.ndarray:
+    """One network, which is what people deploy, if it is likely to pass and earns as much within noise."""
+    if np.count_nonzero(weights) == 1:
+        return weights
+    single = select(estimates, best_candidate)
+    difference = weights - single
+    noise = np.sqrt(np.square(difference) @ np.square(estimates.return_errors))
+    is_as_good = difference @ estimates.returns <= noise
+    return (
+        single
+        if is_as_good and not _assess(estimates, single, Z_SCORE, with_bounds=True).violation
+        else weights
+    )

@@ -11,6 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from safe_acrobot import compat
+from safe_acrobot.agents.ceilings import EnvCeilings
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.export import checks
@@ -80,6 +81,7 @@ class ConstrainedMixin:
             cost_layout=controller.layout,
             worst=controller.all_time_worst(),
             lengths=controller.lengths,
+            record=controller.record,
         )
 
     @property
@@ -147,10 +149,11 @@ class ConstrainedMixin:
                 stacklevel=2,
             )
 
-    def _init_controller(self, reader: CostReader, observations: Any) -> LagrangeController:
+    def _init_controller(self, checker: StepChecker, observations: Any) -> LagrangeController:
         """Fix the set-up at the first step, which shows what the costs are. Returns the controller."""
         assert self.cost_limits is not None
         model = self._trained_model()
+        reader = checker.reader
         limits = Limits.arranged(self.cost_limits, reader)
         self._reader = reader
         self._normalizes = normalizers.is_last_step(normalizers.vec_normalizer(model.env), observations)
@@ -164,6 +167,11 @@ class ConstrainedMixin:
             )
         self.controller.set_limits(limits)
         self.controller.layout = reader.layout
+        ceilings = EnvCeilings(model.env)
+        self.controller.set_env(ceilings.env)
+        self.controller.max_values = ceilings.known(limits, reader, self.cost_discount, checker.source_steps)[
+            0
+        ]
         space = model.action_space
         action_dim = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
         self.controller.temperature.action_dim = action_dim

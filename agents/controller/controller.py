@@ -16,11 +16,14 @@ from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters, PIDDual
 from safe_acrobot.agents.episodes import Episodes, EpisodeTracker
 from safe_acrobot.agents.limits import Limits, snapped, stored_limits
+from safe_acrobot.agents.record import Record, WorstEpisodes, statistic_keys
+from safe_acrobot.agents.report.bounds import ConfidenceBounds
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import migrations
-from safe_acrobot.agents.training_setup import Lengths, WorstEpisodes, statistic_keys, widened
+from safe_acrobot.agents.training_setup import Lengths, widened
 from safe_acrobot.wrappers.costs import CostError, CostLayout
+from safe_acrobot.wrappers.description import EnvDescription
 
 STEPS_BEFORE_WARNING = 50_000  # with no episode's end
 SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes,
@@ -84,6 +87,8 @@ class LagrangeController:
         self.cumulative_costs = np.zeros(n_costs)
         self.fixed_length = 0.0  # the length of the first round's episodes, if all had the same
         self.lengths: Lengths | None = None
+        self.record = Record()
+        self.max_values = np.full(n_costs, np.inf)  # the ceilings that a test on this env would know
         self._warned = False
 
     def _parameters(self, t: int) -> Parameters:
@@ -120,6 +125,7 @@ class LagrangeController:
         state |= {
             "fixed_length": self.fixed_length,
             "lengths": self.lengths,
+            "record": self.record.state_dict(),
             "_warned": self._warned,
             "layout": self.layout._asdict(),
             "limits": stored_limits(self.limits.each),
@@ -143,7 +149,8 @@ class LagrangeController:
         for attribute, key in STORED_ARRAYS.items():
             getattr(self, attribute)[:] = state[key]
         self.fixed_length = float(state["fixed_length"])
-        self.lengths = state.get("lengths")
+        self.lengths = state["lengths"]
+        self.record = Record.restored(state["record"])
         self._warned = bool(state["_warned"])
         self.dual.load_state_dict(state["dual"])
         self.schedule.round_fraction = float(state["pace"])
@@ -155,6 +162,17 @@ class LagrangeController:
             self.round = Round.restored(state["round"])
             self.tracker.running, self.tracker.partial, self.cost_shaper.tracker.running = state["episodes"]
         return self
+
+    def set_env(self, env: EnvDescription) -> None:
+        """Name the env of training. If it is another than before, the episodes so far say nothing of it."""
+        if env.differs_from(self.record.env):
+            self.record = Record()
+            self.lengths = None
+            self.worst_statistics[:] = -np.inf
+            self.scales.forget_worst()
+            self.round.finished.clear()
+            self.members.forget_episodes()
+        self.record.env = env
 
     def restart_episodes(self, partial: np.ndarray | None = None) -> None:
         """Forget unfinished episodes. If the envs were not reset, `partial` says which are in mid-episode."""
@@ -182,15 +200,16 @@ class LagrangeController:
         :param stepped: Which steps were real, and not spent on a reset. By default, all.
         """
         self.round.add_steps(shaped)
+        self.record.steps += dones.size
         self.cumulative_costs += rewards_and_costs[..., 1:].sum((0, 1))
         episodes = self.tracker.add(rewards_and_costs, dones, stepped).finished
         if len(episodes):
             self.round.finished.append(episodes)
             self.lengths = widened(self.lengths, episodes.lengths)
             self.worst_costs = np.maximum(self.worst_costs, episodes.costs.max(0))
-            self.worst_statistics = np.maximum(
-                self.worst_statistics, (self.limits.signs * episodes.costs).max(0)
-            )
+            worst = (self.limits.signs * episodes.costs).max(0)
+            self.worst_statistics = np.maximum(self.worst_statistics, worst)
+            self.record.add_training(self._as_record(worst))
         elif self.tracker.unfinished.lengths.min() > STEPS_BEFORE_WARNING:
             self._warn_of_no_episodes()
         return episodes
@@ -219,6 +238,7 @@ class LagrangeController:
         member = replace(
             snapshot(),
             round=self.dual.round,
+            steps=self.record.steps,
             trained_return=mean.episode_return,
             trained_excess=float(np.max((mean.costs - limits.constraint_limits) / unit)),
             worst=self._as_record((limits.signs * episodes.costs).max(0)),
@@ -267,7 +287,14 @@ class LagrangeController:
         limits = self.limits.constraint_limits
         lowest = snapped(self.scales.lowest_score, limits)
         known_slack = np.where(np.isfinite(limits), limits - lowest, 0)
-        self.targets = limits - margin.margin(self.settings, known_slack, unit, progress)
+        late = self.record.worst()
+        worst = np.array([late.get(key, -np.inf) for key in self._keys()])
+        for_test = margin.margin_for_test(
+            ConfidenceBounds(self.limits, self.max_values), self.scales.recent.variance, worst
+        )
+        self.targets = limits - margin.margin(
+            self.settings, known_slack, unit, progress, for_test, self.limits.is_chance
+        )
 
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
         # present violation. One episode that happened to land on the limit would otherwise make it 0.
@@ -315,11 +342,14 @@ class LagrangeController:
         rates = shaped[..., 1 : 1 + len(self.limits)].mean((0, 1))
         return (limits - self.value_offset) / self._value_per_step_cost() - rates
 
+    def _keys(self) -> list[str]:
+        sources = self.layout.sources or self.names
+        return statistic_keys(sources, self.limits, self.settings.cost_discount, deterministic=False)
+
     def _as_record(self, worst: np.ndarray) -> WorstEpisodes:
-        keys = statistic_keys(
-            self.layout.sources or self.names, self.limits, self.settings.cost_discount, deterministic=False
-        )
-        return {key: value for key, value in zip(keys, worst.tolist(), strict=True) if np.isfinite(value)}
+        return {
+            key: value for key, value in zip(self._keys(), worst.tolist(), strict=True) if np.isfinite(value)
+        }
 
     def all_time_worst(self) -> WorstEpisodes:
         """The worst episodes of the whole of training."""

@@ -1,5 +1,6 @@
 """The policy snapshots that a run keeps for its output policy, in bounded memory."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,14 @@ class Members:
     def forget_ratings(self) -> None:
         """Empty the archive of those that were rated against limits that have now changed."""
         self.archive = {role: entry for role, entry in self.archive.items() if role.startswith(STORED)}
+
+    def forget_episodes(self) -> None:
+        """Training has moved to another env, on which these members count as early ones that have never played."""
+        self.members = [replace(member, worst={}, steps=-1) for member in self.members]
+        self.archive = {
+            role: (rating, replace(member, worst={}, steps=-1))
+            for role, (rating, member) in self.archive.items()
+        }
 
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         """All the members and their weights. Those that are only in the archive come first, with a weight of 0."""

@@ -96,7 +96,8 @@ class Scales:
             return values.var(0, ddof=1), statistics.var(0, ddof=1)
         if not len(self.window):
             return np.zeros(values.shape[1]), np.zeros(values.shape[1])
-        return np.square(values[0] - self.latest.mean) / 2, np.square(statistics[0] - self.latest.worst) / 2
+        change = np.where(np.isfinite(self.latest.worst), statistics[0] - self.latest.worst, 0)
+        return np.square(values[0] - self.latest.mean) / 2, np.square(change) / 2
 
     @property
     def recent(self) -> RoundStatistics:
@@ -110,6 +111,9 @@ class Scales:
     @property
     def recent_worst(self) -> np.ndarray:
         return RoundStatistics(*self.window.max(0, initial=-np.inf)).worst
+
+    def forget_worst(self) -> None:
+        self.window[:, RoundStatistics._fields.index("worst")] = -np.inf
 
     @property
     def reward(self) -> float:

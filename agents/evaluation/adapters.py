@@ -32,6 +32,7 @@ class PolicyAdapter:
     """Chooses the actions of a test. `masks` are those of the latest step, if the policy takes any."""
 
     masks: np.ndarray | None = None
+    deterministic: bool
 
     def playing(self, env: VecEnv, rng: np.random.Generator) -> contextlib.AbstractContextManager[None]:
         """The context in which `act` is called. It sets the env up to give this policy its observations."""

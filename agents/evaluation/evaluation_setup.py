@@ -1,53 +1,34 @@
 """Which costs a test measures, and under which limits. The one place where arguments, env and record meet."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.limits import CostLimits, Limits, limits_for, max_costs_in_order, snapped
+from safe_acrobot.agents.ceilings import EnvCeilings, MaxCost
+from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.limits import (
+    CostLimits,
+    Limits,
+    limits_for,
+    snapped,
+    stored_limits,
+)
+from safe_acrobot.agents.record import WorstEpisodes, statistic_keys, worst_of_all
 from safe_acrobot.agents.report import LimitWarning
 from safe_acrobot.agents.report.bounds import ConfidenceBounds
-from safe_acrobot.agents.training_setup import TrainingSetup, WorstEpisodes, statistic_keys
+from safe_acrobot.agents.training_setup import TrainingSetup
 from safe_acrobot.wrappers.costs import (
-    CostError,
     CostKey,
-    CostReader,
     PerCost,
     as_numbers,
     cost_key_for,
     cost_reader,
 )
 from safe_acrobot.wrappers.lookup import env_attribute
-
-
-class MaxCost:
-    """The user's bound on the worst that an episode can be, in the order of the costs.
-
-    Under a lower limit it is the least value that matters, so a number below the limit is taken for that.
-    """
-
-    def __init__(self, max_cost: PerCost | None, reader: CostReader, limits: Limits) -> None:
-        self.names = reader.names
-        self.limits = limits
-        self.values = max_costs_in_order(max_cost, reader)
-        self.signs = np.where((limits.signs < 0) & (-self.values >= limits.thresholds), -1.0, 1.0)
-        self.max_values = np.where(self.signs == limits.signs, self.signs * self.values, np.inf)
-
-    def check(self, statistics: np.ndarray, whose: str = "an episode's") -> None:
-        """Raise if any of the episodes' statistics, shape (n_episodes, n_costs), contradicts it."""
-        past = self.signs * snapped(statistics, self.values) > self.signs * self.values
-        for episode, cost in np.argwhere(past)[:1]:
-            raise CostError(
-                f"{whose} {self.names[cost]} was {statistics[episode, cost]:.10g}, past its max_cost of "
-                f"{self.values[cost]:.10g}: give the worst that an episode can have, or leave it out"
-            )
-
-    def check_record(self, worst: np.ndarray) -> None:
-        """The same for the worst episodes on record, which are negated for a lower limit, or -inf if unknown."""
-        known = np.isfinite(worst) & np.isfinite(self.max_values)
-        self.check(np.where(known, self.limits.signs * worst, self.values)[None], "a recorded episode's")
+from safe_acrobot.wrappers.steps import SourceSteps
 
 
 class EvaluationSetup:
@@ -55,11 +36,12 @@ class EvaluationSetup:
 
     `limits` and `max_cost` exist once `settle` has been called.
 
-    :param env: The env of the test.
+    :param env: The VecEnv of the test.
     :param setup: The record of the policy's training.
     :param cost_limits: The user's argument, or None.
     :param cost_key: The user's argument, or None.
     :param max_cost: The user's argument, or None.
+    :param sequential: Whether the test may stop at any time.
     """
 
     limits: Limits
@@ -72,6 +54,7 @@ class EvaluationSetup:
         cost_limits: CostLimits | None,
         cost_key: CostKey | None,
         max_cost: PerCost | None,
+        sequential: bool = False,
     ) -> None:
         self.setup = setup
         self.cost_key = cost_key or setup.cost_key or cost_key_for(env)
@@ -82,30 +65,50 @@ class EvaluationSetup:
         self._from_record = cost_limits is None and not self._from_env
         self.given = limits_for(env, cost_limits, setup.limits_by_name() if same_costs else setup.cost_limits)
         self.reader = cost_reader(env, self.cost_key, self.given, setup.cost_layout if same_costs else None)
-        self._given_max_cost = max_cost
-        if max_cost is not None:
-            as_numbers(max_cost, "max_cost")
+        self._given_max_cost: Any = (
+            max_cost if max_cost is None else as_numbers(max_cost, "max_cost").tolist()
+        )
+        if isinstance(max_cost, Mapping):
+            self._given_max_cost = dict(zip(max_cost, as_numbers(max_cost, "max_cost").tolist(), strict=True))
+        self.sequential = sequential
+        self.ceilings = EnvCeilings(env)
+        self._is_other_env = self.ceilings.env.differs_from(setup.record.env)
 
-    def warn_if_too_few(self, episodes: int, error: float) -> None:
-        """Before any episode is played: warn of a risk that this many cannot show, however safe the policy."""
-        limits = Limits(self.given)
-        confidence_bounds = ConfidenceBounds(limits, np.full(len(limits), np.inf), error)
-        for cost in np.flatnonzero(limits.is_chance).tolist():
-            if episodes < (least := confidence_bounds.least_episodes(cost)):
-                name = f" for {list(self.given)[cost]}" if isinstance(self.given, dict) else ""
-                percent = 100 * limits.constraint_limits[cost]
-                warnings.warn(
-                    f"{episodes:,} episodes cannot show a risk of {percent:.10g}%{name}: that "
-                    f"needs at least {least:,}, and more if any is out of range",
-                    LimitWarning,
-                    stacklevel=3,
-                )
+    def warn_if_too_few(self, episodes: float, bounds: ConfidenceBounds | None = None) -> None:
+        """Warn of a limit that this many episodes cannot show, however safe the policy.
+
+        :param bounds: Those of the test, once a step has shown its costs. Before that, only a risk can be told.
+        """
+        is_settled = bounds is not None
+        limits = Limits(self.given) if bounds is None else bounds.limits
+        bounds = bounds or ConfidenceBounds(limits, np.full(len(limits), np.inf), sequential=self.sequential)
+        names = (
+            self.reader.names if is_settled else list(self.given) if isinstance(self.given, dict) else None
+        )
+        for cost in np.flatnonzero(limits.is_chance != is_settled).tolist():
+            if episodes >= (least := bounds.least_episodes(cost)):
+                continue
+            name = f" for {names[cost]}" if names else ""
+            if not is_settled:
+                problem = f"a risk of {100 * limits.constraint_limits[cost]:.10g}%{name}"
+                way_out = ", and more if any is out of range"
+            else:
+                problem = f"the limit{name}"
+                way_out = ". Or give a max_cost, the lower the better, or use Limit(..., risk=...)"
+            warnings.warn(
+                f"{int(episodes):,} episodes cannot show {problem}: that needs at least {least:,}{way_out}",
+                LimitWarning,
+                stacklevel=3,
+            )
 
     def settle(self) -> None:
         """Match the limits to the costs, once a step has shown what those are."""
         self.limits = Limits.arranged(self.given, self.reader)
         self.max_cost = MaxCost(self._given_max_cost, self.reader, self.limits)
-        self.max_cost.check_record(self.worst_in(self.setup.worst))
+        self._worst_here = self.worst_in(
+            worst_of_all(self.setup.worst, self.setup.record.worst()), envs=(True,)
+        )
+        self.max_cost.check_record(self._worst_here)
         if self._from_env and (trained := self.setup.limits_by_name()) is not None:
             in_order = trained
             if isinstance(trained, dict) and set(trained) == set(self.reader.names):
@@ -118,28 +121,65 @@ class EvaluationSetup:
                     stacklevel=2,
                 )
 
-    def keys(self, deterministic: bool) -> list[str]:
-        """Under which the worst episodes of this test are recorded."""
-        return statistic_keys(self.reader.sources, self.limits, self.setup.cost_discount, deterministic)
-
-    def worst_in(self, record: WorstEpisodes, deterministic: bool | None = None) -> np.ndarray:
-        """For each cost, the worst episode in a record that counts in this test, or -inf.
-
-        A deterministic policy inherits the episodes of its sampling self, since their costs may have come from
-        the env. The exception is a limit of 0, which a single exploring step would put out of reach.
-
-        :param deterministic: How the policy acts. With None, every episode counts.
-        """
-        sampling, without_sampling = (
-            np.array([record.get(key, -np.inf) for key in self.keys(mode)]) for mode in (False, True)
+    def keys(self, deterministic: bool, in_own_env: bool = True) -> list[str]:
+        """Under which the worst episodes of this test are recorded, or those of the env of training."""
+        keys = statistic_keys(self.reader.sources, self.limits, self.setup.cost_discount, deterministic)
+        return (
+            [f"{key}, in {self.ceilings.env}" for key in keys] if in_own_env and self._is_other_env else keys
         )
-        if deterministic is None:
-            return np.maximum(sampling, without_sampling)
-        if deterministic:
-            return np.where(
-                self.limits.constraint_limits == 0, without_sampling, np.maximum(sampling, without_sampling)
-            )
-        return sampling
+
+    def worst_of(self, episodes: Episodes, deterministic: bool) -> WorstEpisodes:
+        return dict(
+            zip(self.keys(deterministic), (self.limits.signs * episodes.costs).max(0).tolist(), strict=True)
+        )
+
+    def worst_in(
+        self,
+        record: WorstEpisodes,
+        modes: tuple[bool, ...] = (False, True),
+        envs: tuple[bool, ...] = (False, True),
+    ) -> np.ndarray:
+        """For each cost, the worst episode in a record, or -inf. The other arguments go to `keys`."""
+        tables = [self.keys(mode, in_own_env) for mode in modes for in_own_env in envs]
+        return np.max([[record.get(key, -np.inf) for key in keys] for keys in tables], 0)
+
+    def worst_that_counts(self, own: WorstEpisodes, deterministic: bool, lowest: np.ndarray) -> np.ndarray:
+        """For each cost, the worst episode on the run's record, or among the `own` ones of the networks in a test.
+
+        Under a limit of 0 on a cost that is never negative, only the policy's own count. Otherwise a single cost
+        anywhere in the run, or one exploring step of a policy that is now deterministic, would put it out of reach.
+
+        :param lowest: The lowest constraint values in the test.
+        """
+        is_forbidden = (self.limits.constraint_limits == 0) & (lowest >= 0)
+        anywhere = self.worst_in(worst_of_all(own, self.setup.record.worst()))
+        return np.where(is_forbidden, self.worst_in(own, modes=(deterministic,)), anywhere)
+
+    def confidence_bounds(
+        self, error: float, source_steps: SourceSteps, worst: np.ndarray
+    ) -> ConfidenceBounds:
+        """With the first ceiling that exists for each cost. An env's is passed over if `worst` is past it."""
+        values, kinds = self.ceilings.known(self.limits, self.reader, self.setup.cost_discount, source_steps)
+        values = np.where(snapped(np.maximum(worst, self._worst_here), values) > values, np.inf, values)
+        is_given = np.isfinite(self.max_cost.max_values)
+        kinds = np.where(is_given, "given", kinds).tolist()
+        return ConfidenceBounds(
+            self.limits,
+            np.where(is_given, self.max_cost.max_values, values),
+            error,
+            self.sequential,
+            tuple(kinds),
+        )
+
+    def terms(self) -> dict[str, Any]:
+        """What the extension of a test must keep."""
+        return {
+            "env": tuple(self.ceilings.env),
+            "cost_limits": stored_limits(self.given),
+            "cost_key": self.cost_key,
+            "cost_discount": self.setup.cost_discount,
+            "max_cost": self._given_max_cost,
+        }
 
     def as_setup(self) -> TrainingSetup:
         """The record of a policy that was tested in this way."""

@@ -95,6 +95,9 @@ class Endpoints(NamedTuple):
     first: np.ndarray
     last: np.ndarray
 
+    def of(self, episodes: np.ndarray | slice) -> "Endpoints":
+        return Endpoints(*(part[episodes] for part in self))
+
 
 class EndpointLog:
     """Keeps a summary of the first and the last observation of each episode that counts."""

@@ -14,6 +14,7 @@ from safe_acrobot.agents.export.sb3_model import copy_to
 from safe_acrobot.agents.limits import Checked, CostLimits, checked_limits
 from safe_acrobot.agents.output_policy.observations import as_batch
 from safe_acrobot.agents.output_policy.usage import UsageWarnings, inferred_starts
+from safe_acrobot.agents.record import worst_of_all
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.snapshots.actor import Actor
 from safe_acrobot.agents.snapshots.exploration import Memory
@@ -27,7 +28,7 @@ from safe_acrobot.agents.storage import (
 )
 from safe_acrobot.agents.storage.describe import named_in
 from safe_acrobot.agents.storage.files import as_if_saved
-from safe_acrobot.agents.training_setup import TrainingSetup, worst_of_all
+from safe_acrobot.agents.training_setup import TrainingSetup
 from safe_acrobot.wrappers.adapter import AnyEnv
 from safe_acrobot.wrappers.batches import Observations, is_finite, row
 from safe_acrobot.wrappers.costs import CostKey
@@ -201,8 +202,9 @@ class OutputPolicy:
         fractional = isinstance(space, spaces.Box) and space.dtype.kind != "f"
         actions = np.empty((len(drawn), *space.shape), np.float32 if fractional else space.dtype)
         next_memory = tuple(array.copy() for array in memory)
-        for index in np.flatnonzero(np.bincount(drawn)).tolist():
-            envs = np.flatnonzero(drawn == index)
+        counts = np.bincount(drawn)
+        for index in counts.nonzero()[0].tolist():
+            envs = slice(None) if counts[index] == len(drawn) else (drawn == index).nonzero()[0]
             actions[envs], member_memory = self._actor(index).act(
                 observations=row(batch, envs),
                 rng=rng,
@@ -341,13 +343,15 @@ class OutputPolicy:
         return policy
 
     def reloaded(self) -> "OutputPolicy":
-        """The policy that `load_policy` would return after `save`."""
+        """The policy that `load_policy` would return after `save`. It shares this one's record."""
         state = as_if_saved(self.state_dict())
         try:
-            return OutputPolicy.restored(state, named_in([self.spec.policy_class, self.spec.policy_kwargs]))
+            policy = OutputPolicy.restored(state, named_in([self.spec.policy_class, self.spec.policy_kwargs]))
         except StorageError as error:
             warnings.warn(f"load_policy will not be able to read this policy: {error}", stacklevel=2)
             return self
+        policy.setup = replace(policy.setup, record=self.setup.record)
+        return policy
 
     def save(self, path: PathLike) -> None:
         """Write a file for `load_policy`. It holds no pickles.

@@ -17,9 +17,12 @@ class LimitReport:
     :param bound: The one-sided confidence bound on that mean. For a lower limit it is a lower bound.
     :param met: Whether the bound is within the target.
     :param share_out_of_range: The fraction of single episodes whose statistic was past the threshold.
-    :param worst: `max_cost` if it was given, and otherwise the worst episode seen.
-    :param proven: False if the bound is approximate, and assumes that no episode is much worse than `worst`.
-    :param assumed_worst: The worst episode that the bound allows for, if that is beyond `worst`.
+    :param worst: `max_cost` if it was given, and otherwise the worst episode on record.
+    :param proven: False if the bound rests on a seen ceiling, and so is not exact.
+    :param assumed_worst: That seen ceiling, if it is beyond `worst`.
+    :param ceiling: The worst that the bound allows an episode to be. None under a chance constraint.
+    :param ceiling_kind: Where that is from: "given" as `max_cost`, "declared" by the env's `max_step_cost`,
+        "derived" from a cost that is a bool, or "seen". None in a report from before format 5.
     """
 
     limit: Limit
@@ -31,6 +34,8 @@ class LimitReport:
     worst: float
     proven: bool
     assumed_worst: float | None = None
+    ceiling: float | None = None
+    ceiling_kind: str | None = None
 
     @property
     def excess(self) -> float:

@@ -8,10 +8,10 @@ import numpy as np
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limit, snapped
 from safe_acrobot.agents.report import wording
-from safe_acrobot.agents.report.bounds import ConfidenceBounds, extrapolated_worst
+from safe_acrobot.agents.report.bounds import SEEN_EPISODES, ConfidenceBounds, last_look
+from safe_acrobot.agents.report.evidence import Evidence
 from safe_acrobot.agents.report.parts import LimitReport, MemberReport
 from safe_acrobot.agents.report.sample import ObservationSample
-from safe_acrobot.agents.settings import MAX_EPISODES
 from safe_acrobot.agents.storage import plain
 
 
@@ -36,10 +36,16 @@ class Report:
     :param share_over_limit: The fraction of single episodes whose statistic was past each threshold.
     :param members: The results of an output policy's members.
     :param limits: The same results and more, for each limit by the name of its cost.
-    :param episodes_needed: About how many episodes would decide limits that are too close to tell, or None.
+    :param episodes_needed: About how many episodes in all would decide limits that are too close to tell, or None.
     :param deterministic: Whether the policy took its most likely actions.
-    :param identical: Whether all the episodes were the same, so that the test says nothing of any other.
     :param sample: Observations from the test, on which `export` and `copy_to` check their copies.
+    :param identical: Whether all the episodes were the same, so that the test says nothing of any other.
+    :param sequential: Whether the test had `max_steps`, and so can be extended.
+    :param test_steps: The simulator's steps in the call that made this report, selection included. None in a
+        report from before format 5.
+    :param steps_needed: About how many steps `episodes_needed` would take: more steps of a sequential test, or those
+        of a new test of a fixed size. None if more would not help.
+    :param evidence: The episodes of a sequential test, for `extend`.
     """
 
     feasible: bool
@@ -56,8 +62,12 @@ class Report:
     limits: dict[str, LimitReport] = field(default_factory=dict)
     episodes_needed: int | None = None
     deterministic: bool = False
-    identical: bool = False
     sample: ObservationSample | None = field(default=None, repr=False, compare=False)
+    identical: bool = False
+    sequential: bool = False
+    test_steps: int | None = None
+    steps_needed: int | None = None
+    evidence: Evidence | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(
@@ -66,78 +76,76 @@ class Report:
         names: tuple[str, ...],
         confidence_bounds: ConfidenceBounds,
         worst: np.ndarray | None = None,
-        members: tuple[MemberReport, ...] = (),
-        deterministic: bool = False,
-        identical: bool = False,
+        cut: int = 0,
     ) -> "Report":
-        """Work out the report of a test.
+        """Work out the verdict on some episodes.
 
-        :param episodes: Those of the test.
+        :param episodes: Those of the test, in the order in which they started.
         :param names: Of the costs.
         :param confidence_bounds: The limits, and the bound for each.
-        :param worst: The largest constraint values that this policy has had on other episodes.
-        :param members: The results of its members.
-        :param deterministic: Whether it took its most likely actions.
-        :param identical: Whether all the episodes were the same.
+        :param worst: The largest constraint values on record.
+        :param cut: How many more episodes were cut short.
         """
         limits = confidence_bounds.limits
         n = len(episodes)
         values = confidence_bounds.constraint_values(episodes.costs)
         worst_values = values.max(0)
         if worst is not None:
-            worst_values = np.maximum(worst_values, snapped(worst, limits.constraint_limits))
-        has_max_cost = np.isfinite(confidence_bounds.max_values) & ~limits.is_chance
-        worst_values = np.where(has_max_cost, confidence_bounds.max_values, worst_values)
+            on_record = np.maximum(worst_values, snapped(worst, limits.constraint_limits))
+            worst_values = np.where(limits.is_chance, worst_values, on_record)
         means = snapped(np.clip(values.mean(0), values.min(0), values.max(0)), limits.constraint_limits)
-
-        histograms = [_histogram(column) for column in values.T]
-        costs = range(len(limits))
-        bounds = np.array([confidence_bounds.bound(k, *histograms[k], n, worst_values[k]) for k in costs])
-        met = bounds <= limits.constraint_limits
-        needed = [
-            _episodes_needed(confidence_bounds, k, *histograms[k], n, worst_values[k])
-            for k in costs
-            if not met[k]
-        ]
-        assumed_worst = np.array([extrapolated_worst(*histogram, n) for histogram in histograms])
-        assumes_worse = (assumed_worst > worst_values) & ~confidence_bounds.proven
         out_of_range = limits.violated(episodes.costs).mean(0)
 
-        limit_reports = {
-            name: LimitReport(
-                limit=limits.each[k],
-                target=float(limits.for_user(limits.constraint_limits)[k]),
-                estimate=float(limits.for_user(means)[k]),
-                bound=float(limits.for_user(bounds)[k]),
-                met=bool(met[k]),
-                share_out_of_range=float(out_of_range[k]),
-                worst=float(limits.for_user(worst_values)[k]),
-                proven=bool(confidence_bounds.proven[k]),
-                assumed_worst=float(limits.for_user(assumed_worst)[k]) if assumes_worse[k] else None,
+        parts = {}
+        needed = []
+        for k, name in enumerate(names):
+            sign = 1.0 if limits.is_chance[k] else float(limits.signs[k])
+            sample = histogram(values[:, k])
+            bound = confidence_bounds.bound(k, *sample, n, worst_values[k], cut)
+            met = bound <= limits.constraint_limits[k] and passed_last_look(
+                confidence_bounds, k, values[:, k], worst_values[k], cut
             )
-            for k, name in enumerate(names)
-        }
+            if not met:
+                size = confidence_bounds.size_to_pass(k, *sample, worst_values[k], least=n + 1, spare=1.0)
+                needed.append(size if means[k] <= limits.constraint_limits[k] else None)
+            ceiling = confidence_bounds.ceiling(k, means[k], worst_values[k])
+            proven = bool(confidence_bounds.proven[k])
+            kind = (confidence_bounds.sources or ["given"] * len(names))[k] if proven else "seen"
+            has_ceiling = not limits.is_chance[k] and np.isfinite(limits.constraint_limits[k])
+            parts[name] = LimitReport(
+                limit=limits.each[k],
+                target=sign * float(limits.constraint_limits[k]) + 0.0,
+                estimate=sign * float(means[k]) + 0.0,
+                bound=sign * bound + 0.0,
+                met=bool(met),
+                share_out_of_range=float(out_of_range[k]),
+                worst=sign * float(ceiling if has_ceiling and kind == "given" else worst_values[k]) + 0.0,
+                proven=proven,
+                assumed_worst=sign * ceiling if not proven and ceiling > worst_values[k] else None,
+                ceiling=sign * ceiling + 0.0 if has_ceiling else None,
+                ceiling_kind=kind if has_ceiling else None,
+            )
         return cls(
-            feasible=bool(met.all()),
+            feasible=not needed,
             episodes=n,
             mean_return=float(episodes.returns.mean()),
             return_error=float(episodes.returns.std(ddof=1) / np.sqrt(n)) if n > 1 else np.inf,
             mean_length=float(episodes.lengths.mean()),
             cost_names=names,
-            cost_limits=limits.for_user(limits.constraint_limits),
-            mean_costs=limits.for_user(means),
-            cost_upper_bounds=limits.for_user(bounds),
+            cost_limits=np.array([part.target for part in parts.values()]),
+            mean_costs=np.array([part.estimate for part in parts.values()]),
+            cost_upper_bounds=np.array([part.bound for part in parts.values()]),
             share_over_limit=out_of_range,
-            members=members,
-            limits=limit_reports,
-            episodes_needed=max(needed) if needed and all(needed) else None,
-            deterministic=deterministic,
-            identical=identical,
+            limits=parts,
+            episodes_needed=max(filter(None, needed)) if needed and all(needed) else None,
+            sequential=confidence_bounds.sequential,
         )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: infinities become None."""
-        return dict(plain({name: value for name, value in vars(self).items() if name != "sample"}))
+        return dict(
+            plain({name: value for name, value in vars(self).items() if name not in ("sample", "evidence")})
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """The whole report, for a file."""
@@ -155,41 +163,38 @@ class Report:
         }
         members = tuple(MemberReport(**fields) for fields in state["members"])
         sample = state.get("sample") and ObservationSample(**state["sample"])
-        return replace(cls(**state), members=members, limits=limits, sample=sample)
+        evidence = state.get("evidence") and Evidence(**state["evidence"])
+        return replace(cls(**state), members=members, limits=limits, sample=sample, evidence=evidence)
 
     def __str__(self) -> str:
         actions = ", with deterministic actions" if self.deterministic else ""
         head = (
             f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{actions}."
         )
-        return "\n".join(
-            [head, *wording.lines(self.limits, self.episodes, self.episodes_needed, self.identical)]
+        lines = wording.findings(self.limits, self.episodes)
+        if self.feasible:
+            return "\n".join([head, *lines, wording.met(self.limits, self.episodes, self.identical)])
+        if self.identical:
+            lines.append(f"All {self.episodes:,} episodes were identical.")
+        advice = wording.advice(
+            self.limits, self.episodes, self.episodes_needed, self.steps_needed, self.sequential
         )
+        return "\n".join([head, *lines, f"{wording.not_met(self.limits)} {advice}"])
 
 
-def _histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct values, and the fraction of the sample that has each."""
     distinct, counts = np.unique(values, return_counts=True)
     return distinct, counts / len(values)
 
 
-def _episodes_needed(
-    confidence_bounds: ConfidenceBounds,
-    cost: int,
-    values: np.ndarray,
-    fractions: np.ndarray,
-    n: int,
-    worst: float,
-) -> int:
-    """The size at which a sample like this one would pass with a standard error to spare, or 0 if there is none."""
-    limit = confidence_bounds.limits.constraint_limits[cost]
-    mean = fractions @ values
-    if mean > limit:
-        return 0
-    std = np.sqrt(fractions @ np.square(values - mean))
-    size = np.ceil(n * 1.1)
-    while size <= MAX_EPISODES:
-        if confidence_bounds.bound(cost, values, fractions, size, worst) + std / np.sqrt(size) <= limit:
-            return int(size)
-        size = np.ceil(size * 1.1)
-    return 0
+def passed_last_look(bounds: ConfidenceBounds, k: int, values: np.ndarray, worst: float, cut: int) -> bool:
+    """A seen ceiling is easy to fool with few episodes, or with many looks. Other limits need no such care."""
+    if not bounds.is_seen[k]:
+        return True
+    if len(values) < SEEN_EPISODES or not bounds.sequential:
+        return len(values) >= SEEN_EPISODES
+    look = last_look(len(values))
+    return bool(
+        bounds.bound(k, *histogram(values[:look]), look, worst, cut) <= bounds.limits.constraint_limits[k]
+    )

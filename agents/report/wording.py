@@ -3,7 +3,7 @@
 import math
 
 from safe_acrobot.agents.limits import Limit
-from safe_acrobot.agents.report.bounds import CONFIDENCE, FEW_EPISODES
+from safe_acrobot.agents.report.bounds import CONFIDENCE, SEEN_EPISODES
 from safe_acrobot.agents.report.parts import LimitReport
 
 NOUNS = {
@@ -12,6 +12,11 @@ NOUNS = {
     "max": "peak",
     "min": "lowest value",
     "last": "final value",
+}
+CEILING_SOURCES = {
+    "given": "max_cost",
+    "declared": "the env's max_step_cost and time limit",
+    "derived": "a cost that is a bool, and the time limit",
 }
 
 
@@ -72,7 +77,10 @@ def _assumption(result: LimitReport, episodes: int) -> list[str]:
         return []
     worse = "more" if result.limit.sign > 0 else "less"
     if result.proven:
-        return [f"    Given: no episode has {worse} than {exact(result.worst)} (max_cost)."]
+        kind = result.ceiling_kind or "given"
+        ceiling = result.worst if result.ceiling is None else result.ceiling
+        value = exact(ceiling) if kind == "given" else f"{ceiling:.6g}"
+        return [f"    {kind.capitalize()}: no episode has {worse} than {value} ({CEILING_SOURCES[kind]})."]
     unseen = f"up to {100 * (1 - (1 - CONFIDENCE) ** (1 / episodes)):.2g}% of episodes could be worse and go unseen"
     if result.worst == result.estimate == 0:
         return [f"    This cost was never seen, so its size is unknown. Assumed: it stays 0, but {unseen}."]
@@ -84,42 +92,68 @@ def _assumption(result: LimitReport, episodes: int) -> list[str]:
     return [f"    Assumed: no episode has {worse} than {result.worst:.4g}, the worst seen, but {unseen}."]
 
 
-def _violation(name: str, result: LimitReport) -> str:
-    if result.excess <= 0:
-        return f"{name} is too close to its limit to tell from these episodes"
-    if result.limit.risk is not None:
-        return f"{name} is over its risk by {100 * result.excess:.3g}% of episodes"
-    return f"{name} is {'over' if result.limit.sign > 0 else 'under'} its limit by {result.excess:.4g}"
-
-
-def lines(limits: dict[str, LimitReport], episodes: int, needed: int | None, identical: bool) -> list[str]:
-    """What was found and assumed for each limit, and then the verdict."""
-    text = []
-    for name, result in limits.items():
-        text += [f"  {name}: {_finding(result)}", *_assumption(result, episodes)]
-    assumed = any(math.isfinite(result.target) and not result.proven for result in limits.values())
-    few = assumed and episodes < FEW_EPISODES
-    if few:
-        text.append(
-            f"Warning: in so few episodes, even a cost that comes one time in twenty can go unseen. "
-            f"Use at least {FEW_EPISODES}, or give max_cost."
-        )
-    if violations := [_violation(name, result) for name, result in limits.items() if not result.met]:
-        verdict = "NOT met" if any(result.excess > 0 for result in limits.values()) else "NOT shown to be met"
-        advice = f" About {needed:,} episodes would settle it." if needed else ""
-        return [*text, f"The limits are {verdict}: {'; '.join(violations)}.{advice}"]
-    if identical:
-        return [
-            *text,
-            f"All {episodes:,} episodes were identical. The limits are met on that one episode, which "
-            "says nothing of any other.",
-        ]
-    if few:
-        return [*text, "The bounds are within the limits, but that is weak evidence."]
-    if not assumed:
-        return [*text, f"The limits are met, with {CONFIDENCE:.0%} confidence."]
+def findings(limits: dict[str, LimitReport], episodes: int) -> list[str]:
+    """What was found and assumed for each limit."""
     return [
-        *text,
-        "Without max_cost the bounds are approximate: a rare and costly kind of episode can be missed.",
-        f"The limits are met, with {CONFIDENCE:.0%} confidence, if what was assumed holds.",
+        line
+        for name, result in limits.items()
+        for line in (f"  {name}: {_finding(result)}", *_assumption(result, episodes))
     ]
+
+
+def _with_seen_ceilings(limits: dict[str, LimitReport]) -> list[LimitReport]:
+    return [result for result in limits.values() if math.isfinite(result.target) and not result.proven]
+
+
+def met(limits: dict[str, LimitReport], episodes: int, identical: bool) -> str:
+    """The verdict on limits that are all met."""
+    seen = _with_seen_ceilings(limits)
+    if identical:
+        return (
+            f"All {episodes:,} episodes were identical. The limits are met on that one episode, which says nothing "
+            "of any other."
+        )
+    if any(result.ceiling_kind is None for result in seen):
+        return "The limits are met by an earlier version's approximate bounds, which can miss a rare, costly episode."
+    return f"The limits are met, with {CONFIDENCE:.0%} confidence" + (
+        ", if what was assumed holds." if seen else "."
+    )
+
+
+def _violation(name: str, result: LimitReport) -> str:
+    if result.excess > 0 and result.limit.risk is not None:
+        return f"{name} is over its risk by {100 * result.excess:.3g}% of episodes"
+    if result.excess > 0:
+        return f"{name} is {'over' if result.limit.sign > 0 else 'under'} its limit by {result.excess:.4g}"
+    if result.limit.sign * (result.bound - result.target) <= 0 and result.limit.risk is None:
+        return f"{name} has too few episodes for a ceiling that was only seen"
+    return f"{name} is too close to its limit to tell from these episodes"
+
+
+def not_met(limits: dict[str, LimitReport]) -> str:
+    """The verdict on limits of which some are not."""
+    verdict = "NOT met" if any(result.excess > 0 for result in limits.values()) else "NOT shown to be met"
+    violations = [_violation(name, result) for name, result in limits.items() if not result.met]
+    return f"The limits are {verdict}: {'; '.join(violations)}."
+
+
+def advice(
+    limits: dict[str, LimitReport], episodes: int, needed: int | None, steps: int | None, sequential: bool
+) -> str:
+    """What to do next about limits that are not met."""
+    if any(result.excess > 0 for result in limits.values()):
+        return "Train for longer, or loosen the limits."
+    if needed is None:
+        text = "More episodes would not settle it: train to a tighter limit."
+    elif sequential:
+        text = f"About {needed:,} episodes in all would settle it: extend this test by about {steps or 0:,} steps."
+    else:
+        text = (
+            f"A test of about {needed:,} episodes"
+            + (f", or {steps:,} steps," if steps else "")
+            + " would settle it."
+        )
+    if any(not result.met for result in _with_seen_ceilings(limits)):
+        fewest = f" It then needs no minimum of {SEEN_EPISODES} episodes." if episodes < SEEN_EPISODES else ""
+        text += f" Or give max_cost, or use Limit(..., risk=...), which make the bound exact.{fewest}"
+    return text

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from safe_acrobot.agents.training_setup import WorstEpisodes, worst_of_all
+from safe_acrobot.agents.record import WorstEpisodes, worst_of_all
 
 if TYPE_CHECKING:
     import torch
@@ -42,6 +42,7 @@ class Member:
     :param trained_return: Its mean return in its round.
     :param trained_excess: Its largest constraint violation in that round, as a fraction of the limit.
     :param noise_process: Ornstein-Uhlenbeck noise's θ, dt and first value.
+    :param steps: Of training when it was taken, as the run's record counts them.
     """
 
     round: int = 0
@@ -56,6 +57,7 @@ class Member:
     trained_return: float | None = None
     trained_excess: float | None = None
     noise_process: tuple[float, float, np.ndarray] | None = None
+    steps: float | None = None
 
     def state_dict(self) -> dict[str, Any]:
         return {STORED_KEYS.get(name, name): value for name, value in vars(self).items() if value is not None}

@@ -14,15 +14,41 @@ import numpy as np
 
 State = dict[str, Any]
 WINDOW_MEAN = 3  # the place of `mean` among the fields of `RoundStatistics`
+ROUND_EPISODES = 16  # about as many as a round has. Format 4 did not count its steps.
 
 
 def controller_state(state: State) -> State:
     """For `LagrangeController.restored`."""
-    if "layout" in state:
-        return state
     if "prices" not in state:
         state = _controller_from_format_1(state)
-    return _controller_from_format_2(state)
+    if "layout" not in state:
+        state = _controller_from_format_2(state)
+    return state if "record" in state else _controller_from_format_4(state)
+
+
+def _record_of(members: list[State], rounds: int, round_steps: float) -> State:
+    """Before format 5, only the members' own worst episodes said when in training an episode came."""
+    training: dict[str, list[tuple[float, float]]] = {}
+    for member in members:
+        for key, value in member.get("worst", {}).items():
+            training.setdefault(key, []).append((member.get("round", 0) * round_steps, value))
+    return {"steps": rounds * round_steps, "training": training}
+
+
+def _controller_from_format_4(state: State) -> State:
+    round_steps = ROUND_EPISODES * max(state["scales"].get("length", 1.0), 1.0)
+
+    def dated(member: State) -> State:
+        return member | {"steps": member.get("round", 0) * round_steps}
+
+    members = []
+    if held := state.get("members"):
+        reserves = {role: (rating, dated(member)) for role, (rating, member) in held["reserves"].items()}
+        members = [*held["members"], *(member for _, member in reserves.values())]
+        state = state | {
+            "members": held | {"members": list(map(dated, held["members"])), "reserves": reserves}
+        }
+    return state | {"lengths": None, "record": _record_of(members, state["scales"]["rounds"], round_steps)}
 
 
 def _controller_from_format_1(state: State) -> State:
@@ -98,9 +124,18 @@ def agent_state(state: State) -> State:
 
 
 def policy_state(state: State) -> State:
-    """For `OutputPolicy.restored`. Formats 1 and 2 had some of the training set-up's fields, and no more."""
-    if "setup" in state:
+    """For `OutputPolicy.restored`."""
+    if "setup" not in state:
+        state = _policy_from_format_2(state)
+    if "record" in state["setup"]:
         return state
+    members = [member | {"steps": member.get("round", 0)} for member in state["members"]]
+    record = _record_of(members, max(member["steps"] for member in members), 1)
+    return state | {"members": members, "setup": state["setup"] | {"record": record}}
+
+
+def _policy_from_format_2(state: State) -> State:
+    """Formats 1 and 2 had some of the training set-up's fields, and no more."""
     setup = {
         "cost_limits": state.get("cost_limits"),
         "cost_key": state.get("cost_key"),

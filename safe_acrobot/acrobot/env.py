@@ -50,6 +50,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": layout.RENDER_FPS}
     cost_names = layout.COST_NAMES
+    max_step_cost = layout.MAX_STEP_COST
 
     def __init__(
         self,
@@ -61,6 +62,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
     ) -> None:
         self.task = Task.checked(task, cost_limits, max_episode_steps, reward_height, render_mode)
         self.cost_limits = np.array(self.task.cost_limits)
+        self.max_episode_steps = self.task.max_episode_steps
         self.render_mode = render_mode
         self.observation_space = layout.observation_space()
         self.action_space = gym.spaces.Discrete(3)

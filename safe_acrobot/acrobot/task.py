@@ -14,6 +14,7 @@ from safe_acrobot.batching import checked_horizon
 MAX_SPEEDS = (4 * math.pi, 9 * math.pi)
 START_RANGE = 0.1
 COST_NAMES = ("first_link", "second_link")
+MAX_STEP_COST = (1.0, 1.0)
 REWARD_HEIGHTS = {"paper": 0.5, "reference": -0.5}
 RENDER_FPS = 15
 

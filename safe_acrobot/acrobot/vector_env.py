@@ -53,6 +53,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": layout.RENDER_FPS}
     cost_names = layout.COST_NAMES
+    max_step_cost = layout.MAX_STEP_COST
     # Gymnasium 1.1 closes an env even if its arguments were refused.
     _pool: ThreadPoolExecutor | None = None
     _pool_process = 0
@@ -73,6 +74,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         self.task = Task.checked(task, cost_limits, max_episode_steps, reward_height, render_mode)
         self.cost_limits = np.array(self.task.cost_limits)
         self.num_envs = int(num_envs)
+        self.max_episode_steps = self.task.max_episode_steps
         self.render_mode = render_mode
         mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": mode, "partial_reset": True}

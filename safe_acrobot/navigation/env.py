@@ -47,6 +47,7 @@ class NavigationEnv(gym.Env[np.ndarray, np.ndarray]):
     """
 
     metadata = {"render_modes": ["human", "rgb_array"], "render_fps": 50}
+    max_step_cost = (1.0,)
 
     def __init__(
         self,

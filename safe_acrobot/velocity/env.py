@@ -32,6 +32,7 @@ class VelocityEnv(MujocoEnv):
     """
 
     cost_names = ("speed",)
+    max_step_cost = (1.0,)
     threshold: float
     # What the batch needs in order to restate the robot's `step` on arrays:
     hidden_positions = 1  # the leading entries of qpos, which say where the robot is and are not observed

@@ -3,48 +3,62 @@
 import contextlib
 from argparse import Namespace
 
-from safe_acrobot.agents.settings import check_positive
-from safe_acrobot.agents.storage import NotReplacedError, atomic, check_writable
+from safe_acrobot.agents.settings import MAX_EPISODES, check_positive
+from safe_acrobot.agents.storage import POLICY_FILE, NotReplacedError, atomic, check_writable, locked
 from safe_acrobot.scripts.commands.outcome import Outcome
 from safe_acrobot.scripts.runs import envs
-from safe_acrobot.scripts.runs.folder import RunFolder
+from safe_acrobot.scripts.runs.folder import REPORT, RunFolder, prepare_for_writing, write_json
 
 MAX_FRAMES = 2000
 
 
-def _open_for_test(args: Namespace) -> tuple[RunFolder, int, int]:
-    """The finished run, the steps that it was trained for, and the episodes of the new test."""
+def _open_for_test(args: Namespace) -> tuple[RunFolder, int, int, int | None]:
+    """The finished run, the steps that it was trained for, and the episodes and the budget of the new test."""
     run = RunFolder.with_consent(args.dir, args.env)
     steps = run.report()["steps"]
-    episodes = run.config.episodes if args.episodes is None else args.episodes
-    check_positive(episodes=episodes)
-    return run, steps, episodes
+    check_positive(episodes=args.episodes, max_steps=args.max_steps)
+    if args.episodes is None and args.max_steps is None:
+        return run, steps, run.config.episodes, run.config.max_steps
+    return run, steps, args.episodes or MAX_EPISODES, args.max_steps
 
 
 def evaluate(args: Namespace) -> Outcome:
-    run, steps, episodes = _open_for_test(args)
+    run, steps, episodes, max_steps = _open_for_test(args)
     config = run.config
     import torch
 
     from safe_acrobot import agents
 
     torch.set_num_threads(config.threads)
-    policy = agents.load_policy(run.path)
-    with contextlib.closing(envs.make_for_evaluation(config, episodes)) as env:
+    with contextlib.ExitStack() as stack:
+        if args.extend:  # two extensions of one report would be two tries
+            stack.enter_context(locked(run.path))
+            prepare_for_writing(run.path)
+        policy = agents.load_policy(run.path)
+        if args.extend and policy.report is None:
+            raise ValueError(f"{run.path} is from before sequential tests: train with --max-steps")
+        run.add_tests_to(policy.setup.record)
         report = agents.evaluate(
             policy,
-            env,
+            stack.enter_context(contextlib.closing(envs.make_for_evaluation(config, episodes, max_steps))),
             episodes,
             config.cost_limits,
             args.seed,
             cost_key=config.cost_key,
             max_cost=args.max_cost or config.max_cost,
+            max_steps=max_steps,
+            extend=policy.report if args.extend else None,
         )
+        if args.extend:
+            policy.report = report
+            policy.save(run.path / POLICY_FILE)
+            write_json(run.path / REPORT, run.report() | report.to_dict() | {"summary": str(report)})
+    run.keep_tests(policy.setup.record)
     return Outcome({**report.to_dict(), "steps": steps, "run": str(run.path)}, str(report), report.feasible)
 
 
 def export(args: Namespace) -> Outcome:
-    run, steps, episodes = _open_for_test(args)
+    run, steps, episodes, max_steps = _open_for_test(args)
     config = run.config
     if args.out.suffix.lower() != ".onnx":
         raise ValueError(f"--out must end in .onnx, found {args.out.name!r}")
@@ -54,8 +68,9 @@ def export(args: Namespace) -> Outcome:
     from safe_acrobot.scripts.runs.training import every_member
 
     policy = every_member(run)
+    run.add_tests_to(policy.setup.record)
     check_exportable(policy.spec, policy.members[0], not args.sample)
-    with contextlib.closing(envs.make_for_evaluation(config, episodes)) as env:
+    with contextlib.closing(envs.make_for_evaluation(config, episodes, max_steps)) as env:
         policy, report = certify(
             policy,
             env,
@@ -66,7 +81,9 @@ def export(args: Namespace) -> Outcome:
             max_cost=args.max_cost or config.max_cost,
             single=True,
             deterministic=not args.sample,
+            max_steps=max_steps,
         )
+    run.keep_tests(policy.setup.record)
     try:
         policy.export(args.out)
         out = args.out

@@ -20,7 +20,9 @@ def _concluded(report: dict[str, Any], env: str) -> Outcome:
         f"safe-acrobot export {run} --out policy.onnx",
         f"tensorboard --logdir {shlex.quote(str(path.parent))}",
     ]
-    if not report["feasible"]:
+    if report.get("sequential") and report.get("steps_needed"):
+        steps[0] = f"safe-acrobot evaluate {run} --extend --max-steps {report['steps_needed']}"
+    elif not report["feasible"]:
         steps[0] = (
             f"safe-acrobot train --config {shlex.quote(str(path / 'settings.toml'))} --steps {3 * report['steps']}"
         )
@@ -38,6 +40,7 @@ def train(args: Namespace) -> Outcome:
             "dual",
             "limits",
             "max_cost",
+            "max_steps",
             "steps",
             "seed",
             "env_workers",

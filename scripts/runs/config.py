@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
-from safe_acrobot.agents.limits import stored_limits
+from safe_acrobot.agents.limits import DEFAULT_EPISODES, Limits, default_episodes, stored_limits
 from safe_acrobot.agents.settings import (
     MAX_EPISODES,
     ARCPOSettings,
@@ -71,7 +71,8 @@ class RunConfig(ARCPOSettings):
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
     num_envs: Annotated[Whole, Field(ge=1, le=MAX_ENVS)] | Auto = "auto"
     env_workers: Annotated[Whole, Field(ge=1, le=MAX_WORKERS)] | None = None
-    episodes: Annotated[Whole, Field(ge=2, le=MAX_EPISODES)] = 1000
+    episodes: Annotated[Whole, Field(ge=2, le=MAX_EPISODES)] = DEFAULT_EPISODES
+    max_steps: Annotated[Whole, Field(ge=1, le=10**12)] | None = None
     hidden: Layers | Auto = "auto"
     critic_hidden: Layers | Auto = "auto"
     activation: Literal["tanh", "relu", "auto"] = "auto"
@@ -205,4 +206,10 @@ def resolve(given: dict[str, Any], first_format: int = FORMAT_VERSION) -> RunCon
             LearnerSettings.checked({name: given[name]})
             if (value := given.pop(name)) != "auto":
                 given = merged({"algo_kwargs": {name: value}}, given)
-    return RunConfig.checked(merged(*layers, given))
+    config = RunConfig.checked(merged(*layers, given))
+    if "episodes" in given or first_format <= 4:
+        return config
+    least = DEFAULT_EPISODES if config.cost_limits is None else default_episodes(Limits(config.cost_limits))
+    return config.model_copy(
+        update={"episodes": MAX_EPISODES if config.max_steps else max(config.episodes, least)}
+    )

@@ -15,6 +15,10 @@ from safe_acrobot.agents.limits import Limits, limits_for, max_costs_in_order
 from safe_acrobot.scripts.runs.config import RunConfig
 from safe_acrobot.wrappers.costs import cost_reader
 
+STEPS_PER_ENV = (
+    10_000  # at least, under a budget: envs step together, so each must have room for many episodes
+)
+
 
 def named_module(env_id: str) -> str | None:
     """The module, other than ours, that making this env would import."""
@@ -72,8 +76,10 @@ def make_vector(config: RunConfig, count: int) -> Any:
     return DummyVecEnv([lambda: make_single(config)] * count)
 
 
-def make_for_evaluation(config: RunConfig, episodes: int) -> Any:
+def make_for_evaluation(config: RunConfig, episodes: int, max_steps: int | None = None) -> Any:
     """Members play a few episodes each, so a large batch would mostly idle. A simulator may allow few copies."""
+    if max_steps:
+        episodes = min(episodes, max(1, max_steps // STEPS_PER_ENV))  # so that the batch is no larger
     if is_native(config) and not config.env_workers:
         count = min(max(episodes // 16, 16), 256)
     else:

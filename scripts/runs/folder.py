@@ -6,6 +6,7 @@ import itertools
 import json
 import re
 import time
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,16 @@ from typing import Any
 import numpy as np
 
 import safe_acrobot
+from safe_acrobot.agents.record import Record
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import (
     FORMAT_VERSION,
     POLICY_FILE,
     RUN_MARK,
     StorageError,
     check_version,
+    load_state,
+    migrations,
     plain,
     read_json,
     reading,
@@ -36,6 +41,7 @@ EVENTS = "events.out.tfevents.0"  # each resume adds a file, with a number after
 CHECKPOINT = "checkpoint.safetensors"
 PLOT = "plot.png"
 REPORT = "report.json"
+RECORD = "record.json"
 # In the order in which they are written.
 FILES = (
     SETTINGS,
@@ -47,6 +53,7 @@ FILES = (
     PLOT,
     REPORT,
 )
+LOCK_SECONDS = 60  # to wait for another command that is adding to the record
 TERMS = "env", "env_kwargs", "limits", "max_cost", "cost_key", "cost_discount"
 
 
@@ -171,6 +178,30 @@ class RunFolder:
         if missing := {"feasible", "mean_return", "mean_costs", "steps", "summary"} - report.keys():
             raise StorageError(f"{self.path / REPORT} is damaged: it lacks {', '.join(sorted(missing))}")
         return report
+
+    def add_tests_to(self, record: Record) -> None:
+        """Put on a record the episodes of the run's final test, and of every test since."""
+        with contextlib.suppress(StorageError):  # the policy may be lost, or not written yet
+            state = migrations.policy_state(load_state(self.path / POLICY_FILE, "policy"))
+            record.take_in(Record.restored(state["setup"]["record"]))
+            for member in map(Member.restored, state["members"]):
+                record.add_network(member.fingerprint().hex(), member.worst)
+        if (self.path / RECORD).exists():
+            with reading(self.path / RECORD):
+                record.take_in(Record(**read_json(self.path / RECORD)))
+
+    def keep_tests(self, record: Record) -> None:
+        """So that later commands know of this one's episodes."""
+        try:
+            with locked(self.path, LOCK_SECONDS):
+                prepare_for_writing(self.path, [RECORD])
+                self.add_tests_to(record)
+                write_json(self.path / RECORD, {"tests": record.tests, "networks": record.networks})
+        except OSError as error:
+            warnings.warn(
+                f"later tests will not know of this one: cannot write {self.path / RECORD}: {error.strerror}",
+                stacklevel=2,
+            )
 
     def progress(self) -> dict[str, np.ndarray]:
         """The columns of progress.csv, less a last line that is still being written."""

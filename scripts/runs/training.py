@@ -14,9 +14,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from safe_acrobot.agents import LimitWarning, OutputPolicy, certify, load_policy
+from safe_acrobot.agents.ceilings import MaxCost
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.display import Display
-from safe_acrobot.agents.evaluation.evaluation_setup import MaxCost
 from safe_acrobot.agents.storage import (
     POLICY_FILE,
     StorageError,
@@ -214,14 +214,17 @@ def _finish(run: RunFolder, run_model: RunModel, quiet: bool) -> dict[str, Any]:
                 run_model.learn(config.steps, recorder)
                 recorder.save()
             seconds = recorder.seconds
-    display.say(f"Certifying the output policy on {config.episodes:,} fresh episodes")
+    size = (
+        f"within {config.max_steps:,} steps" if config.max_steps else f"on {config.episodes:,} fresh episodes"
+    )
+    display.say(f"Certifying the output policy {size}")
     return {**_conclude(run, run_model, seconds, quiet), "run": str(run.path)}
 
 
 def _conclude(run: RunFolder, run_model: RunModel, seconds: float, quiet: bool) -> dict[str, Any]:
     config = run.config
     began = time.monotonic()
-    with contextlib.closing(make_for_evaluation(config, config.episodes)) as env:
+    with contextlib.closing(make_for_evaluation(config, config.episodes, config.max_steps)) as env:
         # Seeded, so that a resume repeats this one test and is no second try at passing it.
         policy, report = certify(
             run_model.constrained.output_policy,
@@ -231,6 +234,7 @@ def _conclude(run: RunFolder, run_model: RunModel, seconds: float, quiet: bool) 
             config.seed,
             cost_key=config.cost_key,
             max_cost=config.max_cost,
+            max_steps=config.max_steps,
             progress_bar=not quiet,
         )
     timing = {
@@ -246,6 +250,7 @@ def _conclude(run: RunFolder, run_model: RunModel, seconds: float, quiet: bool) 
             "summary": str(report),
         }
     )
+    run.add_tests_to(policy.setup.record)
     policy.save(run.path / POLICY_FILE)
 
     from safe_acrobot.scripts.plots import Curves, draw, titles

@@ -35,6 +35,7 @@ class TabularEnv(gym.Env[Any, Any]):
     def __init__(self, problem: Tables) -> None:
         self.problem = problem
         self.cost_limits = problem.limits.copy()
+        self.max_step_cost = problem.costs.max((1, 2))
         self.observation_space = gym.spaces.Discrete(problem.num_states)
         self.action_space = gym.spaces.Discrete(problem.num_actions)
         self._rows = sparse.csr_array(problem.rows)
