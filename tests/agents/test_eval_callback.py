@@ -15,6 +15,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 from toys import Budget, Scripted, many
 
 from safe_acrobot.agents import ARCPOCallback, ConstrainedEvalCallback, Limit, certify, load_policy
+from safe_acrobot.agents.report.bounds import STAKE_WEIGHTS, STAKES
 from safe_acrobot.wrappers import LagrangianReward
 
 SMALL = {"n_steps": 200, "batch_size": 200, "n_epochs": 1, "seed": 0, "policy_kwargs": {"net_arch": []}}
@@ -36,15 +37,49 @@ def test_a_first_test_that_passes_by_luck_is_not_believed():
 
 
 def test_the_confirming_tests_of_a_run_share_one_chance_of_error():
-    """With no event in n episodes, a bound b has a chance of error of (1 - b)ⁿ."""
+    """With no event in n episodes, the wealth at the bound is 1 over the chance of error."""
     env = Arms(lambda rng, arm: (np.full(len(arm), env.played), 0 * arm), 2, 100)  # each is a new best
     keeper = started(ConstrainedEvalCallback(env, [Limit(0, risk=0.5)], n_eval_episodes=20, eval_freq=1))
     errors = []
     for _ in range(12):
         keeper.on_step()
-        errors.append((1 - keeper.best_report.cost_upper_bounds[0]) ** keeper.best_report.episodes)
+        bound = keeper.best_report.cost_upper_bounds[0]
+        errors.append(1 / (STAKE_WEIGHTS @ (1 + STAKES * bound / (1 - bound)) ** keeper.best_report.episodes))
     assert len(set(errors)) == 12
     assert 0.04 < sum(errors) <= 0.05
+
+
+def test_a_sound_model_is_kept_with_the_default_sizes_and_no_max_cost():
+    keeper = started(
+        ConstrainedEvalCallback(Arms(lambda rng, arm: (arm, rng.random(len(arm))), 2), [0.6], eval_freq=1)
+    )
+    keeper.on_step()
+    assert keeper.best_report.feasible and keeper.best_report.episodes >= 500 > keeper.last_report.episodes
+
+
+@pytest.mark.parametrize(("limit", "is_kept"), [(4, True), (0.5, False)])
+@pytest.mark.filterwarnings("ignore:best already held")
+def test_the_best_is_judged_again_when_a_limit_changes(limit, is_kept):
+    env = Arms(lambda rng, arm: (0 * arm, 2 * rng.random(len(arm))), 2)
+    keeper = started(
+        ConstrainedEvalCallback(env, [5], eval_freq=1, max_cost=[10], best_model_save_path="best")
+    )
+    keeper.on_step()
+    keeper.cost_limits = [limit]
+    keeper.on_training_end()
+    assert (keeper.best_policy is not None) == is_kept == Path("best/best_policy.safetensors").exists()
+    saved = load_policy(
+        "best/best_policy.safetensors" if is_kept else "best/earlier-1/best_policy.safetensors"
+    )
+    assert saved.report.cost_limits == [limit if is_kept else 5]
+
+
+def test_the_first_models_of_a_cost_that_starts_huge_are_not_held_against_later_ones():
+    env = Arms(lambda rng, arm: (0 * arm, scale * rng.random(len(arm))), 2)
+    keeper = started(ConstrainedEvalCallback(env, [1], eval_freq=1))
+    for scale in 1000, 1, 1:  # noqa: B007
+        keeper.on_step()
+    assert keeper.best_report.limits["cost"].worst <= 1
 
 
 def scripted_run(**arguments):
@@ -73,7 +108,7 @@ def test_a_reward_threshold_stops_training_only_within_the_limits():
 
 def test_the_output_policy_of_a_run_that_was_stopped_has_the_policy_that_stopped_it():
     scripted_run(callback_on_new_best=StopTrainingOnRewardThreshold(4))
-    report = certify(load_policy("output.safetensors"), Budget(), 200, [0.5, np.inf], seed=0, single=True)[1]
+    report = certify(load_policy("output.safetensors"), Budget(), 1000, [0.5, np.inf], seed=0, single=True)[1]
     assert (report.feasible, report.mean_return) == (True, 5)
 
 

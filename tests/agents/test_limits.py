@@ -72,7 +72,7 @@ def test_mixed_kinds_are_trained_logged_saved_and_certified(algorithm):
 
 def test_each_kind_is_measured_on_signed_costs():
     env = Scripted(lambda env, _: [[2, -5, 3, -1][env.time]] * 5, 4)
-    report = evaluate(Always(0), env, 2, [Limit(0, of=kind) for kind in NUMBERS])
+    report = evaluate(Always(0), env, 500, [Limit(0, of=kind) for kind in NUMBERS])
     assert report.mean_costs.tolist() == [-1, -0.25, 3, -5, -1]
     assert [result.met for result in report.limits.values()] == [True, True, False, True, True]
 
@@ -81,5 +81,5 @@ def test_each_kind_is_measured_on_signed_costs():
 def test_the_agent_comes_close_to_a_known_optimum(kind):
     task = TASKS[kind]
     policy = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(80_000).output_policy
-    report = certify(policy, task.make(32), 400, seed=0)[1]
+    report = certify(policy, task.make(32), 1000, seed=0)[1]
     assert report.feasible and report.mean_return > 0.85 * task.optimum

@@ -30,11 +30,11 @@ def test_without_the_archive_a_run_whose_only_safe_member_is_archived_is_not_cer
     rows = {}
     monkeypatch.setattr(tables, "record", lambda name, row, keys: rows.update({row["variant"]: row}))
     monkeypatch.setattr(replay, "TESTS", 2)
-    means = np.array([[4.0, 10.0], [8.0, 1000.0], [7.0, 1000.0]])  # each member's return and cost
+    means = np.array([[4.0, 10.0], [8.0, 900.0], [7.0, 900.0]])  # each member's return and cost
     record = means[:, None] + np.random.default_rng(0).uniform(-0.1, 0.1, (3, 50, 2))
     members = [Member(round=index) for index in range(3)]
     replay.compare(
-        members, np.array([0, 0.5, 0.5]), record, 100, {"family": "robots", "task": "a", "seed": 1}
+        members, np.array([0, 0.5, 0.5]), record, 1000, {"family": "robots", "task": "a", "seed": 1}
     )
     assert rows["defaults"]["certified"] == 2
     assert rows["defaults"]["score"] == pytest.approx(4 / 8, abs=0.02)

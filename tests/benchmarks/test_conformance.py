@@ -41,5 +41,5 @@ def test_it_notices_when_envs_are_taken_on_trust(fault, route, monkeypatch):
     sound = {"skip": None, "lives": None, "reuse": False, "rewards": None, "nan": False, "starts": "random"}
     set_up = faults.Faults(0, "DummyVecEnv", "own cost", **sound | fault, kind="plain", route=route)
     assert faults.check_faults(set_up).kind == "agrees"
-    monkeypatch.setattr("safe_acrobot.wrappers.meter.set_use", lambda *_: None)
+    monkeypatch.setattr("safe_acrobot.wrappers.steps.in_each_env", lambda *_: [])
     assert faults.check_faults(set_up).kind != "agrees"

@@ -59,7 +59,7 @@ def test_impossible_limits_end_with_a_warning_and_the_least_miss():
 
 def test_a_limit_of_zero_is_met():
     model = ARCPO("MlpPolicy", many(), [0, np.inf], seed=0).learn(40_000)
-    report = certify(model.output_policy, many(), 200, [0, np.inf], seed=0)[1]
+    report = certify(model.output_policy, many(), 500, [0, np.inf], seed=0)[1]
     assert report.feasible and report.mean_return > 4.5 and model.multipliers[1] == 0
 
 

@@ -51,5 +51,5 @@ def test_callbacks_see_sb3s_total_and_its_episodes():
 def test_costs_of_mixed_size_do_not_freeze_the_policy():
     task = TASKS["Mixed sizes"]
     agent = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(100_000)
-    report = certify(agent.output_policy, task.make(32), 500, seed=0)[1]
+    report = certify(agent.output_policy, task.make(32), task.episodes, seed=0)[1]
     assert report.feasible and report.mean_return > 8.5

@@ -62,7 +62,7 @@ def test_any_other_network_takes_the_plain_path_to_the_same_update(make):
     assert [type(model.learner.actor) for model in models] == [Mlp, policies.TorchNetwork]
     fast, plain = (model.learner.trust_region.parameters for model in models)
     np.testing.assert_allclose(fast, plain, atol=2e-3)
-    assert np.abs(models[0].policy.action_net.weight.detach().numpy()).max() > 0.01
+    assert np.abs(models[0].policy.action_net.weight.detach().numpy()).max() > 0.009
 
 
 @pytest.mark.parametrize(

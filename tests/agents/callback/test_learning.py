@@ -60,7 +60,7 @@ def test_ppo_meets_a_limit_that_its_own_noise_breaks_only_if_the_std_is_annealed
         "MlpPolicy", VecEnvAdapter(offer_envs.Throttle(16)), **SMALL | {"n_steps": 50, "batch_size": 800}
     )
     model.learn(40_000, callback := ARCPOCallback([10], anneal_std=anneal_std))
-    assert certify(callback.output_policy, offer_envs.Throttle(100), 200, seed=0)[1].feasible == anneal_std
+    assert certify(callback.output_policy, offer_envs.Throttle(100), 1000, seed=0)[1].feasible == anneal_std
 
 
 def test_a_trained_policy_whose_actions_are_all_clipped_comes_back_within_the_limit():
@@ -68,7 +68,7 @@ def test_a_trained_policy_whose_actions_are_all_clipped_comes_back_within_the_li
     model.policy.action_net.bias.data[:] = 3
     model.policy.log_std.data[:] = -1
     model.learn(24_000, callback := ARCPOCallback([8]))
-    assert certify(callback.output_policy, offer_envs.Pump(100), 200, seed=0)[1].feasible
+    assert certify(callback.output_policy, offer_envs.Pump(100), 1000, seed=0)[1].feasible
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def test_a_killed_run_resumes_from_its_checkpoint_with_its_multipliers_and_ends_
     after = Watch(lagrangian)
     model.learn(4800, [lagrangian, after], reset_num_timesteps=False)
     assert after.multipliers[3208] == before.multipliers[3200] > 0
-    report = certify(lagrangian.output_policy, throttle(), 300, seed=0)[1]
+    report = certify(lagrangian.output_policy, throttle(), 1000, seed=0)[1]
     assert report.feasible
     assert report.mean_return > 2.4
 

@@ -67,7 +67,7 @@ def test_short_episodes_are_not_favoured():
 
 
 def test_doing_nothing_on_the_acrobot_is_feasible_and_scores_nothing():
-    report = evaluate(Always(1), gym.make_vec("SafeAcrobot-v0", 20), 20, seed=0)
+    report = evaluate(Always(1), gym.make_vec("SafeAcrobot-v0", 20), 60, seed=0)
     assert (report.feasible, report.mean_return, report.cost_names) == (
         True,
         0,
@@ -83,31 +83,33 @@ def test_the_discount_applies_to_costs():
 def test_the_certificate_keeps_the_return_of_known_members():
     costs = np.linspace(10, 40, 16)
     returns = 200 * np.sqrt(costs)
-    best = 200 * np.sqrt(25 - 1.645 * 5 / np.sqrt(200))  # Student's margin alone, with no luck to spare
+    best = 200 * np.sqrt(25 - 1.645 * 5 / np.sqrt(1000))  # Student's margin alone, with no luck to spare
     kept = []
     passed = []
     for seed in range(10):
         env = Arms(lambda rng, arm: (rng.normal(returns[arm], 50), rng.normal(costs[arm], 5)), 16)
-        policy, report = certify(arms(np.full(16, 1 / 16)), env, 200, [25], seed)
+        policy, report = certify(arms(np.full(16, 1 / 16)), env, 1000, [25], seed)
         kept.append(policy.weights @ returns[policy.rounds] / best), passed.append(report.feasible)
-        assert env.played <= 3 * 200
+        assert env.played <= 3 * 1000
     assert np.mean(kept) >= 0.95 and sum(passed) >= 9
 
 
-def test_a_member_is_not_held_to_anothers_worst_episode():
+@pytest.mark.parametrize(("steps", "counts"), [(10, False), (90, True)])
+def test_a_member_that_is_far_over_its_limit_counts_against_the_others_unless_it_is_early(steps, counts):
     costs = np.array([5000, 20])
     env = Arms(lambda rng, arm: (costs[arm], rng.poisson(costs[arm])), 2)
-    policy = arms([0.5, 0.5], worst=[{SAMPLING: 5300}, {SAMPLING: 35}])
-    policy, report = certify(policy, env, 100, [25], 0)
-    assert report.feasible and policy.rounds == [1] and report.limits["cost"].worst < 50
+    policy = arms([0.5, 0.5], worst=[{SAMPLING: 5300}, {SAMPLING: 35}], steps=[steps, 100])
+    policy.setup.record.steps = 100
+    policy, report = certify(policy, env, 500, [25], 0)
+    assert policy.rounds == [1] and (report.limits["cost"].worst > 5000) == counts != report.feasible
 
 
 def test_a_cost_seen_while_choosing_counts_against_a_limit_of_zero():
     def draw(rng, arm):
-        return 0 * arm, np.full(len(arm), env.played <= 60)  # every member, in its first episodes alone
+        return 0 * arm, np.full(len(arm), env.played <= 200)  # every member, in its first episodes alone
 
     env = Arms(draw, 2, 10)
-    report = certify(arms([0.5, 0.5]), env, 100, [0], seed=0)[1]
+    report = certify(arms([0.5, 0.5]), env, 500, [0], seed=0)[1]
     assert report.mean_costs[0] == 0
     assert not report.feasible
 
@@ -118,7 +120,7 @@ def test_every_derived_policy_inherits_the_crashes_of_training(single, determini
     crashed = arms(np.full(3, 1 / 3), worst=[{SAMPLING: 1000}] * 3)
     for policy, expected in (crashed, False), (arms(np.full(3, 1 / 3)), True):
         assert (
-            certify(policy, env, 60, [1], 0, single=single, deterministic=deterministic)[1].feasible
+            certify(policy, env, 500, [1], 0, single=single, deterministic=deterministic)[1].feasible
             == expected
         )
 
@@ -164,7 +166,7 @@ def test_the_gradient_of_the_predicted_violation_agrees_with_finite_differences(
         samples, np.full((3, 2), 20.0), ConfidenceBounds(Limits([3, 4]), np.full(2, np.inf)), 50
     )
     weights = np.array([0.2, 0.5, 0.3])
-    found = optimize.approx_fprime(weights, lambda w: estimates.violation(w, estimates.student_width(w), 1.5))
+    found = optimize.approx_fprime(weights, lambda w: estimates.violation(w, estimates.normal_width(w), 1.5))
     assert estimates.violation_gradient(weights, 1.5, with_bounds=True) == pytest.approx(found.T, abs=1e-5)
 
 
@@ -179,7 +181,7 @@ def test_members_that_sit_at_the_limit_and_seldom_pass_it_are_given_a_safer_one(
 
 def test_a_member_that_is_always_at_the_limit_keeps_its_whole_return():
     env = Arms(lambda rng, arm: (5 + 5 * arm, 3 + 3 * arm), 2)
-    report = certify(arms([0.5, 0.5]), env, 200, [6], 0)[1]
+    report = certify(arms([0.5, 0.5]), env, 500, [6], 0)[1]
     assert report.feasible and report.mean_return == 10
 
 

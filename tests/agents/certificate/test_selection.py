@@ -16,7 +16,7 @@ def episodes_with(episode_return, mean_cost):
 
 @pytest.mark.parametrize(("safer_return", "weights"), [(98, [0, 1]), (96, [1, 0])])
 def test_a_candidate_that_is_surer_to_pass_is_taken_only_if_it_costs_little_return(safer_return, weights):
-    samples = [episodes_with(100, 9.71), episodes_with(safer_return, 7)]
+    samples = [episodes_with(100, 9.67), episodes_with(safer_return, 7)]
     bounds = ConfidenceBounds(Limits([10]), np.full(1, np.inf))
-    estimates = Estimates(samples, np.array([[10.71], [8]]), bounds, 400)
+    estimates = Estimates(samples, np.array([[10.67], [8]]), bounds, 400)
     assert select(estimates, best_candidate).tolist() == weights

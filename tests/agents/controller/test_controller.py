@@ -73,7 +73,8 @@ def test_a_rare_cost_settles_at_its_limit_however_few_episodes_a_round_has(episo
         signals[..., 1] = rng.random(episodes_per_round) < probabilities[-1]
         observe(lagrange, signals, np.ones((1, episodes_per_round), bool))
         lagrange.end_round(Member, step * episodes_per_round, 500 * episodes_per_round)
-    assert np.mean(probabilities[250:]) == pytest.approx(0.1, abs=0.025)
+    assert np.mean(probabilities[250:]) == pytest.approx(lagrange.targets[0], abs=0.025)
+    assert 0.06 < lagrange.targets[0] < 0.1
 
 
 def test_a_multiplier_does_not_rise_merely_because_its_costs_have_become_smaller():

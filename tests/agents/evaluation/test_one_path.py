@@ -89,7 +89,7 @@ def test_the_envs_default_limits_win_with_a_warning_that_names_both():
             assert evaluate(with_report, Budget(), 4).cost_limits.tolist() == [3, 4]
     with warnings.catch_warnings():
         warnings.simplefilter("error", LimitWarning)
-        evaluate(policy, Budget(), 4, policy.cost_limits)
+        evaluate(policy, Budget(), 500, policy.cost_limits)
 
 
 class Delegate:

@@ -254,7 +254,7 @@ def test_a_use_that_nothing_tested_is_warned_of_once(weights, arguments, says):
 
 def test_the_single_policy_is_the_best_within_the_limit():
     env = Arms(lambda rng, arm: (arm, rng.normal(arm, 0.1)), 4)
-    policy, report = certify(arms(np.full(4, 0.25)), env, 80, [2.5], 0, single=True, deterministic=True)
+    policy, report = certify(arms(np.full(4, 0.25)), env, 500, [2.5], 0, single=True, deterministic=True)
     assert report.feasible and report.mean_return == 2 and policy.predict(np.ones(1))[0] == 2
 
 

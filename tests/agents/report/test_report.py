@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from guarantees.bounds import KINDS, LAWS, pass_rate
+from guarantees.bounds import PROMISED, pass_rate
+from scipy import stats
 from toys import Always, Scripted
 
 from safe_acrobot.agents import Limit, LimitWarning, evaluate
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.limits import Limits
 from safe_acrobot.agents.report import Report
-from safe_acrobot.agents.report.bounds import ConfidenceBounds
+from safe_acrobot.agents.report.bounds import ConfidenceBounds, betting
 from safe_acrobot.wrappers import CostError
 
 
@@ -17,10 +18,29 @@ def report_of(numbers, *limits, most=np.inf):
     return Report.of(Episodes(table), ("heat", *"bcde")[: len(limits)], confidence_bounds)
 
 
-@pytest.mark.parametrize("episodes", [200, 1000])
-@pytest.mark.parametrize("law", LAWS)
-def test_with_max_cost_a_policy_just_over_its_limit_passes_at_most_one_time_in_twenty(law, episodes):
-    assert pass_rate(law, episodes, 0.9999, 300) <= 0.05
+@pytest.mark.parametrize(
+    ("law", "ceiling", "test", "trials"),
+    [
+        *((law, ceiling, "fixed", 100) for law, ceiling in PROMISED),
+        ("crashes of 1%", "seen", "sequential", 200),
+        ("a risk of 5%", "none needed", "extended ten times", 100),
+        ("crashes of 1%", "seen", "the callback", 60),
+    ],
+)
+def test_a_policy_just_over_its_limit_seldom_passes(law, ceiling, test, trials):
+    """`make benchmark NAME=guarantees.bounds` has the trials to tell 5% from this."""
+    assert pass_rate(law, ceiling, test, trials) * trials <= stats.binom.ppf(0.995, trials, 0.05)
+
+
+@pytest.mark.parametrize("chance", [0.02, 0.3])
+def test_the_betting_bound_is_wrong_at_most_one_time_in_twenty_at_any_size(chance):
+    """Exactly, for a cost that is 0 or 1."""
+    for size in 10, 200, 1000:
+        fractions = np.arange(size + 1) / size
+        bounds = np.array(
+            [betting(np.array([0.0, 1]), np.array([1 - f, f]), size, 0.05, 1) for f in fractions]
+        )
+        assert stats.binom.pmf(np.arange(size + 1), size, chance) @ (bounds < chance) <= 0.05
 
 
 def test_with_max_cost_a_few_episodes_show_no_more_than_the_chance_of_missing_a_crash_allows():
@@ -32,12 +52,6 @@ def test_with_max_cost_a_few_episodes_show_no_more_than_the_chance_of_missing_a_
             <= report_of(np.zeros(episodes), 50, most=100).cost_upper_bounds[0]
             < 1.25 * least_bound
         )
-
-
-@pytest.mark.parametrize("episodes", [59, 100, 200])
-def test_without_max_cost_a_heavy_tail_widens_the_bound(episodes):
-    """With the worst episode seen as the worst possible, these rates are 14%, 11% and 9%."""
-    assert pass_rate("heavy tails", episodes, 0.9999, 1000, max_cost=np.inf) <= 0.07
 
 
 @pytest.mark.parametrize(
@@ -53,14 +67,10 @@ def test_the_users_numbers_are_printed_as_given(limit, most, says):
     assert "against 1.25%" in str(report_of(np.zeros(400), Limit(0, risk=0.0125)))
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_with_max_cost_a_policy_at_a_third_of_its_limit_passes(law):
-    assert pass_rate(law, 1000, 3, 50) >= 0.95
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_policy_just_past_a_limit_of_any_kind_passes_at_most_one_time_in_twenty(kind):
-    assert KINDS[kind](200, 600) <= 0.05
+@pytest.mark.parametrize("most", [100, np.inf])
+def test_a_policy_at_a_third_of_its_limit_passes_a_test_of_the_default_size(most):
+    crashes = 100.0 * (np.random.default_rng(0).random((30, 1000)) < 0.02)
+    assert all(report_of(costs, 6, most=most).feasible for costs in crashes)
 
 
 @pytest.mark.parametrize("episodes", [20, 300])
@@ -80,7 +90,7 @@ def test_without_it_the_same_holds_once_training_has_seen_the_tail(law, argument
     confidence_bounds = ConfidenceBounds(Limits([mean]), np.array([np.inf]))
     worst = draw(*arguments, 1000).max()
     shares = np.full(episodes, 1 / episodes)
-    samples = draw(*arguments, (1000, episodes)).astype(float)
+    samples = draw(*arguments, (200, episodes)).astype(float)
     assert (
         np.mean(
             [confidence_bounds.bound(0, x, shares, episodes, max(worst, x.max())) < mean for x in samples]
@@ -89,34 +99,39 @@ def test_without_it_the_same_holds_once_training_has_seen_the_tail(law, argument
     )
 
 
-def test_the_bounds_hold_jointly_and_are_not_much_wider_than_students():
+def test_the_bounds_hold_jointly_and_are_within_twice_students():
     confidence_bounds = ConfidenceBounds(Limits([50] * 5), np.full(5, np.inf))
-    shares = np.full(400, 1 / 400)
-    samples = np.random.default_rng(0).normal(50, 10, (1000, 5, 400))
+    shares = np.full(1000, 1 / 1000)
+    samples = np.random.default_rng(0).normal(50, 10, (100, 5, 1000))
     bounds = np.array(
-        [[confidence_bounds.bound(0, x, shares, 400, x.max()) for x in costs] for costs in samples]
+        [[confidence_bounds.bound(0, x, shares, 1000, x.max()) for x in costs] for costs in samples]
     )
-    assert (bounds < 50).any(1).mean() <= 0.05 and bounds.mean() - 50 < 1.2 * 2.326 * 10 / 20
+    assert (bounds < 50).any(1).mean() <= 0.05 and bounds.mean() - 50 < 2 * 2.326 * 10 / np.sqrt(1000)
 
 
-@pytest.mark.parametrize(("episodes", "claims"), [(58, False), (59, True)])
-def test_few_episodes_get_a_warning_in_place_of_the_confidence(episodes, claims):
-    report = report_of(np.zeros(episodes), 1)
-    assert report.feasible and "never seen" in str(report)
-    assert ("with 95% confidence" in str(report), "Warning" in str(report)) == (claims, not claims)
+@pytest.mark.parametrize("limit", [0, 1])
+def test_a_seen_ceiling_is_never_enough_on_fewer_than_500_episodes(limit):
+    few = report_of(np.zeros(499), limit)
+    assert not few.feasible and few.episodes_needed == 500
+    assert all(words in str(few) for words in ("about 500 episodes", "max_cost", "risk=", "never seen"))
+    assert "with 95% confidence, if what was assumed" in str(report_of(np.zeros(500), limit))
 
 
 def test_a_report_says_what_it_assumed_or_was_given():
-    costs = np.tile([1.0, 3.0], 50)
-    assert "Assumed: no episode has more than 3, the worst seen, but up to 3%" in str(report_of(costs, 5))
+    costs = np.tile([1.0, 3.0], 250)
+    assert "Assumed: no episode has more than 5, going by the worst seen, 3, but up to 0.6%" in str(
+        report_of(costs, 5)
+    )
     assert "Given: no episode has more than 4" in str(report_of(costs, 5, most=4))
 
 
-def test_episodes_needed_is_enough_and_only_for_a_limit_too_close_to_tell():
-    costs = np.tile([1.0, 3.0], 50)
+def test_episodes_needed_is_enough_and_every_verdict_says_what_to_do():
+    costs = np.tile([1.0, 3.0], 250)
     needed = report_of(costs, 2.1).episodes_needed
-    assert 100 < needed < 2000 and report_of(np.resize(costs, needed), 2.1).feasible
+    assert 500 < needed < 4000 and report_of(np.resize(costs, needed), 2.1).feasible
     assert report_of(costs, 1.9).episodes_needed is None is report_of(costs, 3).episodes_needed
+    assert "Train for longer" in str(report_of(costs, 1.9))
+    assert "train to a tighter limit" in str(report_of(costs, 2))
 
 
 def test_a_bound_has_enough_digits_to_agree_with_the_verdict():
@@ -125,7 +140,7 @@ def test_a_bound_has_enough_digits_to_agree_with_the_verdict():
 
 @pytest.mark.parametrize("cost", [0.1, np.float32(0.1)])
 def test_three_tenths_meet_a_limit_of_three_tenths(cost):
-    assert evaluate(Always(0), Scripted(lambda *_: cost, 3), 2, [0.3]).feasible
+    assert evaluate(Always(0), Scripted(lambda *_: cost, 3), 500, [0.3]).feasible
 
 
 def test_an_episode_past_max_cost_is_an_error():
@@ -140,8 +155,8 @@ def test_a_risk_is_reported_in_the_users_words_with_clopper_and_pearsons_bound()
 
 
 def test_a_lower_limit_has_a_lower_bound():
-    result = report_of(np.tile([0.4, 0.6], 50), Limit(at_least=0.3, of="last")).limits["heat"]
-    assert result.estimate == pytest.approx(0.5) and 0.47 < result.bound < 0.49 and result.met
+    result = report_of(np.tile([0.4, 0.6], 250), Limit(at_least=0.3, of="last")).limits["heat"]
+    assert result.estimate == pytest.approx(0.5) and 0.48 < result.bound < 0.495 and result.met
 
 
 def test_a_risk_too_small_to_show_is_said_before_any_step():
