@@ -125,6 +125,7 @@ def headline() -> str:
 
 DERIVED: dict[str, Callable[[], str]] = {
     "suite": suite.main_table,
+    "suite-sequential": suite.sequential_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
     "clipped-start": clipped_start.summary,

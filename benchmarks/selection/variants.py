@@ -1,5 +1,6 @@
 """The rules of selection, how each is turned off, and the table that compares them."""
 
+import copy
 from collections.abc import Callable
 from operator import itemgetter
 
@@ -27,6 +28,13 @@ VARIANTS = {
 }
 
 
+def _with_own_record(policy: OutputPolicy) -> OutputPolicy:
+    """So that each test is as the first."""
+    policy = copy.copy(policy)
+    policy.setup = copy.deepcopy(policy.setup)
+    return policy
+
+
 def compare(
     policy: OutputPolicy,
     test: Callable[[OutputPolicy, int], tuple[bool, float]],
@@ -47,7 +55,7 @@ def compare(
         # Archived members have a weight of 0, which `reweighted` leaves out.
         candidates = policy.reweighted(policy.weights) if name == "archive" else policy
         with variant.patched():
-            certified, returns = np.transpose([test(candidates, seed) for seed in seeds])
+            certified, returns = np.transpose([test(_with_own_record(candidates), seed) for seed in seeds])
         row = {
             "tests": count,
             "certified": certified.sum(),

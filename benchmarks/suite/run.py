@@ -1,5 +1,6 @@
 """One run of the suite: train on a task, test the result, and score it."""
 
+import copy
 import time
 import warnings
 from typing import Any
@@ -78,13 +79,32 @@ class Run:
         self.log.steps.clear()
         self.log.resets.clear()
 
-    def test(self, policy: Any, seed: int) -> Report:
+    def test(self, policy: Any, seed: int, **budget: Any) -> Report:
         """`certify` for an output policy, and `evaluate` for a baseline's last policy."""
         episodes = self.task.episodes
         env = self.task.make(int(np.clip(episodes // 16, 16, MOST_TEST_ENVS)), *self.units)
         if isinstance(policy, PPO):
             return evaluate(policy, env, episodes, self.limits, seed, progress_bar=False)
-        return certify(policy, env, episodes, self.limits, seed, progress_bar=False)[1]
+        policy = copy.copy(policy)
+        policy.setup = copy.deepcopy(policy.setup)  # so that no test knows of another's episodes
+        return certify(
+            policy, env, None if budget else episodes, self.limits, seed, progress_bar=False, **budget
+        )[1]
+
+    def against_sequential(self, policy: Any) -> dict[str, Any]:
+        """The fixed test of `score`, beside a sequential one that may take twice its steps."""
+        fixed = self.report
+        assert fixed.test_steps is not None
+        sequential = self.test(policy, self.seed, max_steps=2 * fixed.test_steps)
+        return {
+            f"{name}_{column}": value
+            for name, report in (("fixed", fixed), ("sequential", sequential))
+            for column, value in (
+                ("certified", report.feasible),
+                ("steps", report.test_steps),
+                ("return", self.normalised(report.mean_return)),
+            )
+        }
 
     def normalised(self, returns: Any) -> Any:
         """As fractions of the optimum."""
@@ -106,7 +126,7 @@ class Run:
 
     def score(self, policy: Any) -> dict[str, Any]:
         """The run's row in the table."""
-        report = self.test(policy, self.seed)
+        report = self.report = self.test(policy, self.seed)
         excess = excess_costs(self.log.windows(self.limits), self.limits) / self._limit_sizes()
         return {
             "certified": report.feasible,

@@ -80,3 +80,26 @@ def by_task() -> str:
         if any(cells.values()):
             lines.append({"task": task} | cells)
     return as_text(lines)
+
+
+def sequential_table() -> str:
+    """Fixed tests beside sequential ones, on the same trained policies."""
+    rows = tables.read("suite-sequential")
+    return as_text(
+        [
+            {
+                "test": name,
+                "runs": len(rows),
+                "certified": sum(row[f"{name}_certified"] for row in rows),
+                "median steps": np.median([row[f"{name}_steps"] for row in rows]),
+                "median fraction of the fixed test's steps": np.median(
+                    [row[f"{name}_steps"] / row["fixed_steps"] for row in rows]
+                ),
+                "median return": np.median(
+                    [row[f"{name}_return"] * row[f"{name}_certified"] for row in rows]
+                ),
+            }
+            for name in ("fixed", "sequential")
+        ],
+        3,
+    )

@@ -58,7 +58,7 @@ def _tabular(problem: TabularCMDP, episodes: int) -> Task:
 TUNED_ON = {
     "Tabular": _tabular(published(), 10_000),  # costs of both signs, and a limit of 0
     "Garnet": _tabular(garnet(), 20_000),
-    "CartPole": Task(control.CartPole, [Limit(100)], 500, 300, 0.5, steps=200_000, envs=16),
+    "CartPole": Task(control.CartPole, [Limit(100)], 500, 500, 0.5, steps=200_000, envs=16),
     "FrozenLake": Task(
         control.FrozenLake, [Limit(20)], control.FrozenLake.optimum(20), 20_000, 0.015, 300_000
     ),

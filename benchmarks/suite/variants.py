@@ -130,6 +130,7 @@ def run_variant(name: str, algorithm: str, task: str, seed: int) -> None:
     key = dict(zip(KEYS, (name, algorithm, task, seed), strict=True))
     tables.record("suite", key | score, KEYS)
     if name == "defaults":
+        tables.record("suite-sequential", key | run.against_sequential(policy), KEYS)
         curves = [" ".join(f"{value:.3g}" for value in column) for column in run.curves().T]
         tables.record(
             "suite-curves", key | dict(zip(("steps", "returns", "violations"), curves, strict=True)), KEYS
