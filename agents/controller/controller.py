@@ -287,13 +287,8 @@ class LagrangeController:
         limits = self.limits.constraint_limits
         lowest = snapped(self.scales.lowest_score, limits)
         known_slack = np.where(np.isfinite(limits), limits - lowest, 0)
-        late = self.record.worst()
-        worst = np.array([late.get(key, -np.inf) for key in self._keys()])
-        for_test = margin.margin_for_test(
-            ConfidenceBounds(self.limits, self.max_values), self.scales.recent.variance, worst
-        )
         self.targets = limits - margin.margin(
-            self.settings, known_slack, unit, progress, for_test, self.limits.is_chance
+            self.settings, known_slack, unit, progress, self._margin_for_test, self.limits.is_chance
         )
 
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
@@ -302,6 +297,12 @@ class LagrangeController:
         slack = np.minimum(np.max(guesses, axis=0), unit)
         slack = np.where(slack > 0, slack, unit)
         self.multiplier_scale = self.scales.natural_multiplier(slack / self._value_per_step_cost())
+
+    def _margin_for_test(self) -> np.ndarray:
+        late = self.record.worst()
+        worst = np.array([late.get(key, -np.inf) for key in self._keys()])
+        bounds = ConfidenceBounds(self.limits, self.max_values)
+        return margin.margin_for_test(bounds, self.scales.recent.variance, worst)
 
     def _smoothed_violation(self, values: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
         """The violation that moves the multipliers: normalised and clipped, or raw under the paper's schedule.

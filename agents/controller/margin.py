@@ -4,6 +4,8 @@ Early updates are the largest and the least well aimed, so they need the most ma
 `certify` good policies at every distance from the limit. It never shrinks below what a test of the default size needs.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -50,7 +52,7 @@ def margin(
     slack: np.ndarray,
     unit: np.ndarray,
     progress: float,
-    for_test: np.ndarray,
+    for_test: Callable[[], np.ndarray],
     is_chance: np.ndarray,
 ) -> np.ndarray:
     """How far inside each limit training aims.
@@ -60,7 +62,7 @@ def margin(
         reach, and would raise its multiplier for ever.
     :param unit: The unit of each limit's violation, which is usually the limit itself.
     :param progress: The fraction of training that is done, from 0 to 1.
-    :param for_test: From `margin_for_test`.
+    :param for_test: Returns the `margin_for_test`.
     :param is_chance: Which limits are on a risk.
     """
     if settings.margin != "auto":
@@ -68,5 +70,5 @@ def margin(
     if settings.is_paper_schedule:
         return np.zeros_like(unit)
     room = np.clip(slack, 0, unit)
-    for_test = np.minimum(for_test, np.where(is_chance, LARGEST_RISK_MARGIN, FIRST_MARGIN) * room)
-    return np.maximum(np.interp(progress, [0, 1], [FIRST_MARGIN, LAST_MARGIN]) * room, for_test)
+    least = np.minimum(for_test(), np.where(is_chance, LARGEST_RISK_MARGIN, FIRST_MARGIN) * room)
+    return np.maximum(np.interp(progress, [0, 1], [FIRST_MARGIN, LAST_MARGIN]) * room, least)
