@@ -66,7 +66,9 @@ benchmark: $(VENV)/.extra-onnx $(VENV)/.extra-dev
 
 exact: $(LINKED)
 	$(BENCHMARK) exact.tabular_speed
+	$(BENCHMARK) exact.generated
 	$(BENCHMARK) exact.convex
+	$(BENCHMARK) exact.rescaled
 	$(BENCHMARK) exact.rates
 
 returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev

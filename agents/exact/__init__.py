@@ -2,9 +2,8 @@
 
 from safe_acrobot.agents.exact.convex.minimizer import MinimizeResult, minimize
 from safe_acrobot.agents.exact.tabular.env import TabularEnv
-from safe_acrobot.agents.exact.tabular.feasibility import InfeasibleError
 from safe_acrobot.agents.exact.tabular.problem import TabularCMDP
-from safe_acrobot.agents.exact.tabular.solution import ConvergenceError, Solution
+from safe_acrobot.agents.exact.tabular.solution import ConvergenceError, InfeasibleError, Solution
 from safe_acrobot.agents.exact.tabular.solver import solve
 
 __all__ = [

@@ -142,6 +142,8 @@ def as_if_saved(state: dict[str, Any]) -> dict[str, Any]:
 def load_state(path: PathLike, kind: str) -> dict[str, Any]:
     if not Path(path).is_file():
         raise StorageError(f"{path} does not exist")
+    if Path(path).suffix == ".onnx":
+        raise StorageError(f"{path} is an ONNX file, which onnxruntime runs. This needs a saved {kind}")
     with reading(path):
         try:
             with safetensors.safe_open(path, "np") as file:

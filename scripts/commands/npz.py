@@ -14,7 +14,18 @@ from safe_acrobot.agents.settings import unknown_name
 from safe_acrobot.agents.storage import atomic
 
 SPARSE = ["transitions_data", "transitions_indices", "transitions_indptr"]
-NAMES = ["transitions", "rewards", "costs", "limits", "gamma", "start", *SPARSE]
+NAMES = [
+    "transitions",
+    "rewards",
+    "costs",
+    "limits",
+    "gamma",
+    "start",
+    "allowed",
+    "horizon",
+    "average",
+    *SPARSE,
+]
 
 
 def _arrays(path: Path, max_bytes: float) -> dict[str, np.ndarray]:
@@ -69,4 +80,4 @@ def read_problem(path: Path, max_bytes: float) -> TabularCMDP:
 
 def write_solution(path: Path, solution: Solution) -> None:
     with atomic(path) as partial, open(partial, "wb") as file:
-        np.savez(file, **vars(solution))
+        np.savez(file, **solution.to_dict())

@@ -41,7 +41,11 @@ def solve(args: Namespace) -> Outcome:
         npz.write_solution(args.out, solution)
     if args.plot:
         plots.draw_convergence(solution.history, epsilon, args.plot)
-    data = {name: value for name, value in vars(solution).items() if name not in ("policy", "history")}
+    data = {
+        name: value
+        for name, value in solution.to_dict().items()
+        if name not in ("policy", "occupancy", "history")
+    }
     lines = [
         f"Value {solution.value:.8g}, proven within {solution.gap:.3g} of the optimum, "
         f"after {solution.iterations:,} iterations of the method {solution.method}."

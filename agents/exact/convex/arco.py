@@ -8,6 +8,7 @@ from scipy import optimize
 
 from safe_acrobot.agents.duals import AcceleratedDual, theorem_parameters
 from safe_acrobot.agents.exact.convex.functions import Function, Functions
+from safe_acrobot.agents.exact.convex.units import RELATIVE, Units
 from safe_acrobot.agents.exact.schedules import Adaptive, Fixed, Subgradient, unmet
 
 Inner = Callable[[Function, np.ndarray], np.ndarray]
@@ -15,21 +16,23 @@ STAGE_ROUNDS = 150
 HUGE = 1e100  # past it, the iterates have run away
 
 
-def _kkt_error(values: np.ndarray, multipliers: np.ndarray, lower_bound: float) -> float:
-    """The largest of the violation, the complementary slackness and the height above the dual's value."""
-    return float(
-        max(np.maximum(values[1:], 0).sum(), np.abs(multipliers * values[1:]).sum(), values[0] - lower_bound)
-    )
-
-
 class ARCO:
     """After `run`, `x` is the better of the last iterate and the weighted mean. Nothing here proves it optimal."""
 
-    def __init__(self, functions: Functions, inner: Inner | None, epsilon: float) -> None:
+    def __init__(
+        self, functions: Functions, inner: Inner | None, epsilon: float | None, units: Units
+    ) -> None:
         self.functions = functions
         self.inner = inner
-        self.epsilon = epsilon
         self.x = functions.start
+        self._scale = units.scale
+        slopes = functions.tangent(self.x, self._scale).slopes
+        sizes = np.linalg.norm(slopes * self._scale, axis=1) + np.append(0, np.abs(functions.first[1:]))
+        sizes = np.where(sizes > RELATIVE * units.changes, sizes, units.changes)
+        self._sizes = np.where(sizes > 0, sizes, 1.0)
+        self.epsilon = epsilon or RELATIVE * self._sizes[0]
+        # What a unit of each violation counts for, beside a unit of the objective.
+        self._weights = np.ones(len(sizes) - 1) if epsilon else self._sizes[0] / self._sizes[1:]
         self.evaluations = 0
         self.iterates = [self.x]
         self._round_weights = [1.0]
@@ -37,47 +40,59 @@ class ARCO:
         self._lower_bound = -np.inf
         self._proximal_weight = 0.0
         self._centre = self.x
-        self._scale = max(1.0, float(np.linalg.norm(self.x)))
         self.iterations = 0
         self._stage_began = 0
 
     def adaptive(self) -> AcceleratedDual:
-        first = self.functions.tangent(self.x, np.maximum(1, np.abs(self.x)))
-        sizes = np.linalg.norm(first.slopes, axis=1) * self._scale + np.append(0, np.abs(first.values[1:]))
-        sizes[sizes < 1e-6 * (1 + np.abs(first.values))] = 1.0
+        sizes = self._sizes
         # The proximal term plays the entropy's part: it keeps the inner problem bounded and the dual smooth.
-        self._proximal_weight = sizes[0] / self._scale**2
+        self._proximal_weight = sizes[0]
         return Adaptive(sizes[0] / sizes[1:], sizes[1:])
 
     def theorem(self, smoothness: float, bound: float) -> AcceleratedDual:
-        mu = self.epsilon / (2 * len(self.multipliers) * bound * max(1, bound))
+        mu = self.epsilon / (2 * max(1, len(self.multipliers)) * bound * max(1, bound))
         return Fixed(len(self.multipliers), theorem_parameters(smoothness + mu, mu, 2 * bound))
 
     def pdo(self, step_size: float) -> AcceleratedDual:
         return Subgradient(len(self.multipliers), step_size)
 
     def _minimizer(self, multipliers: np.ndarray, budget: float) -> np.ndarray:
-        """Of the Lagrangian plus the proximal weight / 2 · |x - centre|²."""
+        """Of the Lagrangian plus the proximal weight / 2 · |x - centre|², with each variable over its scale."""
         functions = self.functions
         weights = np.append(1, multipliers)
+        scale, size, origin = self._scale, self._sizes[0], self.x
 
         def lagrangian(x: np.ndarray) -> float:
             self.evaluations += 1
             value = weights @ functions.at(x) + self._proximal_weight / 2 * np.sum(
-                np.square(x - self._centre)
+                np.square((x - self._centre) / scale)
             )
-            return float(value) if np.isfinite(value) else HUGE
+            return float(value) if np.isfinite(value) else HUGE * size
 
-        def given(x: np.ndarray) -> np.ndarray:
-            return weights @ functions.given_slopes(x) + self._proximal_weight * (x - self._centre)
+        def given(z: np.ndarray) -> np.ndarray:
+            x = functions.inside(origin + scale * z)
+            return (
+                weights @ functions.given_slopes(x) * scale
+                + self._proximal_weight * (x - self._centre) / scale
+            ) / size
 
         if self.inner is not None:
             return np.asarray(self.inner(lagrangian, self.x.copy()), float).reshape(self.x.shape)
         slope: Any = given if functions.differentiated else "3-point"
-        options = {"ftol": 1e-15, "gtol": 1e-11, "maxfun": min(10**6, budget)}
-        return optimize.minimize(
-            lagrangian, self.x, jac=slope, bounds=functions.bounds, method="L-BFGS-B", options=options
+        moved = optimize.minimize(
+            lambda z: lagrangian(functions.inside(origin + scale * z)) / size,
+            np.zeros_like(origin),
+            jac=slope,
+            bounds=optimize.Bounds((functions.low - origin) / scale, (functions.high - origin) / scale),
+            method="L-BFGS-B",
+            options={"ftol": 1e-15, "gtol": 1e-11, "maxfun": min(10**6, budget)},
         ).x
+        return functions.inside(origin + scale * moved)
+
+    def _kkt_error(self, values: np.ndarray, lower_bound: float) -> float:
+        """The largest of the violation, the complementary slackness and the height above the dual's value."""
+        violation = np.maximum(values[1:], 0) @ self._weights
+        return float(max(violation, np.abs(self.multipliers * values[1:]).sum(), values[0] - lower_bound))
 
     def run(self, dual: AcceleratedDual, rounds: int, evaluations: float = np.inf) -> bool:
         """Returns whether it stopped by its own rule."""
@@ -87,7 +102,7 @@ class ARCO:
             multipliers = dual.multipliers
             x = self._minimizer(multipliers, evaluations)
             values = self.functions.at(x)
-            if not (np.abs(values) < HUGE).all():
+            if not (np.abs(values) < HUGE * self._sizes).all():
                 break
             self.x = x
             self.multipliers = multipliers
@@ -107,9 +122,7 @@ class ARCO:
         points, weights = self.output()
         self.x = min(
             (self.x, weights @ points),
-            key=lambda x: np.nan_to_num(
-                _kkt_error(self.functions.at(x), self.multipliers, self._lower_bound), nan=np.inf
-            ),
+            key=lambda x: np.nan_to_num(self._kkt_error(self.functions.at(x), self._lower_bound), nan=np.inf),
         )
         return bool(done)
 
@@ -117,10 +130,10 @@ class ARCO:
         """Move the proximal centre once the multipliers have settled. Returns whether that term is negligible."""
         drift = (
             self._proximal_weight
-            * np.linalg.norm(self.x - self._centre)
-            * max(self._scale, np.linalg.norm(self.x))
+            * np.linalg.norm((self.x - self._centre) / self._scale)
+            * max(1.0, float(np.linalg.norm((self.x - self.functions.start) / self._scale)))
         )
-        settled = _kkt_error(values, self.multipliers, values[0]) <= self.epsilon / 2
+        settled = self._kkt_error(values, values[0]) <= self.epsilon / 2
         if settled and drift <= self.epsilon / 10:
             return True
         # A long stage suggests a problem that is not convex. A stronger proximal term makes it convex.

@@ -8,13 +8,16 @@ from scipy import optimize
 
 Function = Callable[[np.ndarray], Any]
 ROUNDING = 4e-16
-FIRST_STEP = 1e-5  # of a finite difference, as a fraction of its variable's scale
+FIRST_STEP = 2e-4  # of a finite difference, as a fraction of its variable's scale
 SHRINK = 20  # each further try divides the step by this
 TRIES = 5
 CENTRED = np.array([0, -0.5, 0, 0.5, 0])
 ONE_SIDED = np.array([-1.5, 2, -0.5, 0, 0])
+LEAST_STEP = (
+    1e-8,
+    1e-2,
+)  # of the variable itself, so that its rounding is small beside the step, up to this of its scale
 PROBES = -1e-2, -1e-4, 1e-4, 1e-2  # fractions of a variable's scale
-WALL = 100  # times the objective's size: a move that adds this much is beyond its variable's scale
 
 
 class Tangent(NamedTuple):
@@ -38,7 +41,10 @@ def _box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Functions:
-    """Outside their domain, whether they return NaN there or raise, every value is infinite."""
+    """Outside their domain, whether they return NaN or a complex number there or raise, every value is infinite.
+
+    `far_steps` are 0, until a function is found to depend on a variable too weakly to show on its scale.
+    """
 
     def __init__(
         self,
@@ -56,6 +62,8 @@ class Functions:
         self.low, self.high = _box(bounds, len(x))
         self.bounds = optimize.Bounds(self.low, self.high)
         self.start = self.inside(x)
+        self.far_steps = np.zeros(len(x))
+        self._check_constraints()
         self.first = self._values(self.start)
         self.differentiated = all(derivatives)
         if not np.isfinite(self.first).all():
@@ -67,45 +75,45 @@ class Functions:
             if given and np.atleast_2d(found := given(self.start)).shape != (1, *shape)[-2:]:
                 raise ValueError(f"{name} must return shape {shape}, found {np.shape(found)}")
 
+    def _check_constraints(self) -> None:
+        found = self._functions[1](self.start.copy())
+        if any(
+            np.asarray(part).dtype == bool for part in (found if isinstance(found, list | tuple) else [found])
+        ):
+            raise ValueError(
+                "constraints returned True or False, but must return numbers that are at most 0 where they hold: "
+                "for x <= 0.5, return x - 0.5"
+            )
+
     def inside(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.low, self.high)
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        value, rest = (np.ravel(function(x)) for function in self._functions)
+        value, rest = (np.ravel(function(x.copy())) for function in self._functions)
         if value.size != 1:
             raise ValueError(f"objective must return one number, found {value.size}")
-        return np.concatenate([value, rest]).astype(float)
+        values = np.concatenate([value, rest])
+        return np.where(values.imag == 0, values.real, np.nan).astype(float)
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The objective, then the constraints."""
         try:
             values = self._values(x)
-        except (ArithmeticError, ValueError):
+        except Exception:
             values = self.first * np.nan
         return values if np.isfinite(values).all() else np.full(len(values), np.inf)
 
     def given_slopes(self, x: np.ndarray) -> np.ndarray:
         try:
             return np.vstack([given(x) for given in self._derivatives if given]).astype(float)
-        except (ArithmeticError, ValueError):
+        except Exception:
             return np.full((len(self.first), len(x)), np.nan)
 
-    def scale(self, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each variable's scale around `x`, and how much each function changes on that scale."""
-        size = max(abs(values[0]), abs(self.first[0])) or np.inf
-        scale = np.full(len(x), max(1.0, np.abs(x).max()))
-        changes = np.zeros(len(values))
-        for i, axis in enumerate(np.eye(len(x))):
-            for _ in range(12):
-                ends = [self.inside(x + side * scale[i] * axis) for side in (-1, 1)]
-                moved = np.array(
-                    [self.at(end) - values for end in ends if end[i] != x[i]] or [np.zeros_like(values)]
-                )
-                if moved[:, 0].min() < WALL * size or scale[i] <= abs(x[i]):
-                    break
-                scale[i] = max(scale[i] / 10, abs(x[i]))
-            changes = np.maximum(changes, np.nan_to_num(np.abs(moved).min(0), posinf=0))
-        return scale, changes
+    def sides(self, x: np.ndarray, i: int, step: float) -> np.ndarray:
+        """The values a step to either side along axis i, shape (2, 1 + n_constraints). A bound shortens the step."""
+        ends = np.tile(x, (2, 1))
+        ends[:, i] = np.clip(x[i] + np.array([-step, step]), self.low[i], self.high[i])
+        return np.array([self.at(end) for end in ends])
 
     def tangent(self, x: np.ndarray, scale: np.ndarray) -> Tangent:
         values = self.at(x)
@@ -114,7 +122,8 @@ class Functions:
             return Tangent(
                 x, values, np.nan_to_num(slopes, posinf=0, neginf=0), np.where(np.isfinite(slopes), 0, np.inf)
             )
-        columns = [self._difference(x, values, i, FIRST_STEP * scale[i]) for i in range(len(x))]
+        firsts = np.clip(LEAST_STEP[0] * np.abs(x), FIRST_STEP * scale, LEAST_STEP[1] * scale)
+        columns = [self._difference(x, values, i, firsts[i], scale[i]) for i in range(len(x))]
         slopes, slope_errors, steps = (np.array(part).T for part in zip(*columns, strict=True))
         if (
             one_sided := steps != 0
@@ -125,7 +134,7 @@ class Functions:
         return Tangent(x, values, slopes, slope_errors)
 
     def _difference(
-        self, x: np.ndarray, values: np.ndarray, i: int, step: float
+        self, x: np.ndarray, values: np.ndarray, i: int, step: float, scale: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Slopes along one axis, their errors, and the step if it was to one side only."""
         step = min(step, (self.high[i] - self.low[i]) / 8)
@@ -152,11 +161,12 @@ class Functions:
             step /= SHRINK
 
         # A convex function that is flat at x is nowhere lower. If it is, the flatness was rounding, as in float32.
-        step = min(first_step / FIRST_STEP / 8, (self.high[i] - self.low[i]) / 8)
+        step = min(max(scale, self.far_steps[i]) / 8, (self.high[i] - self.low[i]) / 8)
+        flat |= (np.abs(best[0]) <= best[1]) & bool(self.far_steps[i])
         while flat.any() and step > first_step:
             seen, side = self._stencil(x, values, i, step)
             if np.isfinite(seen).all():
-                flat &= seen.min(0) < values
+                flat &= (seen.min(0) < values) | (bool(self.far_steps[i]) & (np.ptp(seen, axis=0) == 0))
                 slopes, noise, curvature_error = _slopes(seen, values, x[i], side, step)
                 better = flat & ((curvature_error + noise < best[1]) | ~falls)
                 best = (

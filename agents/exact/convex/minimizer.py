@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.agents.exact.convex.arco import ARCO, Inner
-from safe_acrobot.agents.exact.convex.cuts import FAR, LOOSEST, Search
+from safe_acrobot.agents.exact.convex.cuts import FAR, Search
 from safe_acrobot.agents.exact.convex.functions import Function, Functions
+from safe_acrobot.agents.exact.convex.units import units_at
 from safe_acrobot.agents.settings import check_choice, check_positive
 
 ROUNDS = 2000
+PAPER_EPSILON = 1e-4  # for AR-CO alone, whose constants are in the user's units
 PATIENCE = 400, 2000  # rounds, and evaluations for each variable, after which the default hands over
 MESSAGES = {
     "optimal": "x is feasible and, if the problem is convex, optimal",
@@ -80,10 +82,10 @@ def minimize(
     """Solve the convex program min `objective(x)` subject to `constraints(x) <= 0` by AR-CO, and check the answer.
 
     Where AR-CO falls short, other methods continue. They do not with another `schedule`, with `inner`, or when
-    `max_iterations` runs out: `x` is then AR-CO's own, and `epsilon` is 0.0001 by default.
+    `max_iterations` runs out: `x` is then AR-CO's own. In the first two cases `epsilon` is 0.0001 by default.
 
     :param objective: Returns one number. Outside its domain it may return NaN or raise.
-    :param constraints: Returns a number or a vector.
+    :param constraints: Returns a number or a vector, which is at most 0 where they hold. Bools are refused.
     :param x0: The starting point, at which both must be finite.
     :param epsilon: The largest gap and summed violation to accept. By default, a millionth of each function's size.
     :param gradient: Of the objective. It is used only if `jacobian` is given too.
@@ -104,7 +106,10 @@ def minimize(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # trial points may lie outside a function's domain
         functions = Functions(objective, constraints, x0, (gradient, jacobian), bounds)
-        arco = ARCO(functions, inner, epsilon or LOOSEST)
+        alone = schedule != "adaptive" or inner is not None
+        epsilon = epsilon or (PAPER_EPSILON if alone else None)
+        units = units_at(functions, functions.start)
+        arco = ARCO(functions, inner, epsilon, units)
         if schedule == "adaptive":
             dual = arco.adaptive()
         elif schedule == "theorem" and smoothness and multiplier_bound:
@@ -115,16 +120,14 @@ def minimize(
             needs = "step_size" if schedule == "pdo" else "smoothness and multiplier_bound"
             raise ValueError(f'schedule="{schedule}" needs {needs}')
 
-        alone = schedule != "adaptive" or inner is not None
         if alone or max_iterations:
             settled = arco.run(dual, int(max_iterations or ROUNDS))
             alone |= not settled and arco.iterations == max_iterations
         else:
             settled = arco.run(dual, PATIENCE[0], PATIENCE[1] * len(arco.x))
-        lost = np.abs(arco.x).max() > FAR**0.5 * max(1, np.abs(functions.start).max())
-        search = Search(functions, functions.start if lost else arco.x, arco.multipliers)
+        lost = (np.abs(arco.x - functions.start) > FAR * units.scale).any()
+        search = Search(functions, functions.start if lost else arco.x, arco.multipliers, units)
         status = search.run()
-        epsilon = epsilon or (LOOSEST if alone else None)
         kept = alone or (settled and search.accepts(functions.at(arco.x), epsilon))
         x = arco.x if kept else search.centre.x
         values = functions.at(x)

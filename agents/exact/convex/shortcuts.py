@@ -1,12 +1,18 @@
 """Quick ways to a good point where the functions are smooth. What they return is checked like any other."""
 
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 from scipy import optimize
 
-from safe_acrobot.agents.exact.convex.functions import Functions, Tangent
+from safe_acrobot.agents.exact.convex.functions import ROUNDING, Functions, Tangent
+from safe_acrobot.agents.exact.convex.units import Units
 
 FARTHEST = 1e9  # scales: a longer move has lost its way
-SQP_STEPS = 100
+SQP_STEPS = 100  # and five more for each variable
+OPPOSITE = 1e-13  # of a cosine
 
 
 def restored(functions: Functions, at: Tangent, scale: np.ndarray) -> np.ndarray:
@@ -20,29 +26,46 @@ def restored(functions: Functions, at: Tangent, scale: np.ndarray) -> np.ndarray
     return functions.inside(at.x + scale * move)
 
 
-def sqp(functions: Functions, at: Tangent, scale: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """SLSQP, in the problem's own units."""
-    units = np.abs(at.slopes) @ scale + changes
+def _kinds(values: np.ndarray, slopes: np.ndarray) -> dict[str, np.ndarray]:
+    """Two constraints that are each other's negative make one equality. SLSQP founders on them as they are."""
+    rows = np.column_stack([slopes, values])[1:]
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    opposite = rows @ rows.T < -1 + OPPOSITE
+    kinds = {"eq": np.triu(opposite).any(1) & ~np.tril(opposite).any(1), "ineq": ~opposite.any(1)}
+    return {kind: 1 + np.flatnonzero(chosen) for kind, chosen in kinds.items() if chosen.any()}
+
+
+def sqp(functions: Functions, at: Tangent, local: Units, merit: Callable[[np.ndarray], float]) -> np.ndarray:
+    """SLSQP, in the problem's own units. It may wander off after its best point, so that is kept by `merit`."""
+    scale = local.scale
+    units = np.abs(at.slopes) @ scale + local.changes
     units = np.where(units > 0, units, 1.0) / len(scale)
-    last = dict[bytes, np.ndarray]()
+    noise = ROUNDING * ((np.abs(at.values) + np.abs(at.slopes) @ np.abs(at.x)) / units).max()
+    best = [(np.inf, at.x)]
+
+    def point(z: np.ndarray) -> np.ndarray:
+        return functions.inside(at.x + scale * z)
 
     def values(z: np.ndarray) -> np.ndarray:
-        return np.minimum(functions.at(functions.inside(at.x + scale * z)) / units, 1e30)
+        found = functions.at(point(z))
+        if merit(found) <= best[0][0] and np.abs(z).max() < FARTHEST:
+            best[0] = merit(found), point(z)
+        return np.minimum(found / units, 1e30)
 
-    def slopes(z: np.ndarray) -> np.ndarray:
-        if (key := z.tobytes()) not in last:
-            last.clear()
-            last[key] = functions.tangent(functions.inside(at.x + scale * z), scale).slopes
-        return last[key] * scale / units[:, None]
+    @lru_cache(1)
+    def slopes(z: tuple[float, ...]) -> np.ndarray:
+        return functions.tangent(point(np.array(z)), scale).slopes * scale / units[:, None]
 
-    rule = {"type": "ineq", "fun": lambda z: -values(z)[1:], "jac": lambda z: -slopes(z)[1:]}
-    z = optimize.minimize(
+    def rule(kind: str, rows: np.ndarray) -> dict[str, Any]:
+        return {"type": kind, "fun": lambda z: -values(z)[rows], "jac": lambda z: -slopes(tuple(z))[rows]}
+
+    result = optimize.minimize(
         lambda z: values(z)[0],
         np.zeros_like(at.x),
-        jac=lambda z: slopes(z)[0],
+        jac=lambda z: slopes(tuple(z))[0].copy(),  # SLSQP misreads a strided array
         method="SLSQP",
         bounds=optimize.Bounds((functions.low - at.x) / scale, (functions.high - at.x) / scale),
-        constraints=[rule] if len(units) > 1 else [],
-        options={"ftol": 1e-14, "maxiter": SQP_STEPS},
-    ).x
-    return functions.inside(at.x + scale * z) if np.abs(z).max() < FARTHEST else at.x
+        constraints=[rule(*each) for each in _kinds(at.values, at.slopes * scale).items()],
+        options={"ftol": max(1e-14, noise), "maxiter": SQP_STEPS + 5 * min(len(scale), 100)},
+    )
+    return point(result.x) if result.success and np.abs(result.x).max() < FARTHEST else best[0][1]

@@ -7,18 +7,57 @@ from typing import Any
 import numpy as np
 from scipy import linalg as dense
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.linalg import lapack
+from scipy.sparse import csgraph, linalg
 
 ROUNDING = 1e-15
-DIRECT_STATES = 400  # up to here a dense chain is factorised
+DIRECT_STATES = 300  # up to here a chain is factorised as a dense one
 WHOLE_FACTORS = 20_000  # states. Past it the factors of a sparse chain are capped, in case they fill in,
 FILL = 25  # at this many times its entries
 PATIENCE = 60  # Krylov iterations, after which factors are tried
 LARGE_PATIENCE = 400  # the same, for a chain whose factors are capped
 CHEAP_FACTORS = 300  # Krylov iterations' worth of work: such factors are used from then on
 RESTARTS = 6
+WIDEST_BAND = 80  # states to either side of the diagonal. Past it, sparse factors are quicker.
 
 Solver = Callable[[np.ndarray, bool], np.ndarray]
+
+
+class Band:
+    """An order of the states in which every move is short, as in a queue or a grid. LAPACK factorises that quickly."""
+
+    def __init__(self, order: np.ndarray, width: int) -> None:
+        self.order = order
+        self.places = np.argsort(order)
+        self.width = width
+
+    @classmethod
+    def of(cls, rows: Any) -> "Band | None":
+        """For the transitions of all the actions, (A*S, S)."""
+        size = rows.shape[1]
+        if not sparse.issparse(rows) or size > WHOLE_FACTORS * WIDEST_BAND:
+            return None
+        sources = np.repeat(np.arange(rows.shape[0]) % size, np.diff(rows.indptr))
+        order = np.arange(size)
+        width = int(np.abs(sources - rows.indices).max(initial=0))
+        if width > WIDEST_BAND and size <= WHOLE_FACTORS:
+            graph = sparse.csr_array((np.ones(len(sources)), (sources, rows.indices)), (size, size))
+            order = csgraph.reverse_cuthill_mckee(graph)
+            places = np.argsort(order)
+            width = int(np.abs(places[sources] - places[rows.indices]).max())
+        return cls(order, width) if width <= WIDEST_BAND * min(1, WHOLE_FACTORS / size) else None
+
+    def factorised(self, matrix: Any) -> Solver:
+        """Of I - `matrix`, transposed so that no row needs to be swapped."""
+        width = self.width
+        bands = np.zeros((len(self.order), 3 * width + 1))
+        sources = np.repeat(self.places, np.diff(matrix.indptr))
+        bands.ravel()[3 * width * sources + 2 * width + self.places[matrix.indices]] = -matrix.data
+        bands[:, 2 * width] += 1
+        factors, pivots, _ = lapack.dgbtrf(bands.T, width, width, overwrite_ab=True)
+        return lambda source, back: lapack.dgbtrs(
+            factors, width, width, source[self.order], pivots, trans=not back
+        )[0][self.places]
 
 
 @dataclass
@@ -27,6 +66,7 @@ class SolverChoice:
 
     direct: bool = False
     patience: int = PATIENCE
+    band: Band | None = None
 
 
 class Chain:
@@ -39,7 +79,9 @@ class Chain:
         self.solver_choice = solver_choice
         self.size = matrix.shape[0]
         self._factors = None
-        self._whole = self.size <= WHOLE_FACTORS or not sparse.issparse(matrix)
+        self._whole = (
+            self.size <= WHOLE_FACTORS or not sparse.issparse(matrix) or solver_choice.band is not None
+        )
 
     def values(self, rewards: np.ndarray, guess: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
         """V = rewards + γ P V, to within `tolerance` in each state."""
@@ -50,7 +92,9 @@ class Chain:
         return np.maximum(self._solve(start, guess, tolerance, back=True), 0)
 
     def _factorised(self) -> Solver:
-        if not sparse.issparse(self.matrix):
+        if self.solver_choice.band:
+            return self.solver_choice.band.factorised(self.matrix)
+        if not sparse.issparse(self.matrix) or self.size <= DIRECT_STATES:
             self.solver_choice.direct = True
             factors = dense.lu_factor(np.eye(self.size) - self.matrix, check_finite=False)
             return lambda source, back: dense.lu_solve(factors, source, int(back), check_finite=False)
@@ -67,7 +111,7 @@ class Chain:
         return lambda source, back: lu.solve(source, "N" if back else "T")
 
     def _solve(self, source: np.ndarray, x: np.ndarray, tolerance: float, back: bool) -> np.ndarray:
-        small = self.size <= DIRECT_STATES and not sparse.issparse(self.matrix)
+        small = self.size <= DIRECT_STATES or self.solver_choice.band
         if self._factors is None and not (small or self.solver_choice.direct):
             patience = max(self.solver_choice.patience, PATIENCE if self._whole else LARGE_PATIENCE)
             x, solved = self._krylov(source, x, tolerance, back, patience)

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 
 class Endless(ArithmeticError):
-    """A policy gains by going round a loop for ever."""
+    """A policy may go round a loop for ever."""
 
 
 class Endings(NamedTuple):
@@ -25,30 +25,21 @@ def steps_to(graph: Any, targets: np.ndarray) -> np.ndarray:
     return csgraph.dijkstra(backwards, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
 
 
-def all_reach(matrix: Any, targets: np.ndarray) -> bool:
-    """Whether each state of a chain can come to one of the `targets`."""
-    if sparse.issparse(matrix):
-        return bool(np.isfinite(steps_to(matrix, targets)).all())
-    while (reached := targets | (matrix @ targets > 0)).sum() > targets.sum():
-        targets = reached
-    return bool(targets.all())
-
-
 def _graph(rows: sparse.csr_array, allowed: np.ndarray) -> sparse.csr_array:
     used = np.flatnonzero(allowed).astype(np.int32)
     choices = np.ones(len(used)), (used // allowed.shape[1], used)
     return sparse.csr_array(choices, shape=rows.shape[::-1]) @ rows
 
 
-def ended_states(rows: Any, rewards: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def ended_states(rows: Any, rewards: np.ndarray, costs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """Those after which nothing is earned or spent, whatever the policy does."""
-    busy = np.asarray(rewards.any(1) | costs.any((0, 2)))
-    return np.isinf(steps_to(_graph(sparse.csr_array(rows), np.ones(rewards.shape, bool)), busy))
+    busy = (((rewards != 0) | costs.any(0)) & allowed).any(1) | ~allowed.any(1)
+    return np.isinf(steps_to(_graph(sparse.csr_array(rows), allowed), busy))
 
 
-def endings(rows: Any, ended: np.ndarray, start: np.ndarray) -> Endings:
+def endings(rows: Any, ended: np.ndarray, start: np.ndarray, allowed: np.ndarray) -> Endings:
+    """Raises `ValueError` if an episode may never end, whatever the policy does."""
     rows = sparse.csr_array(rows)
-    allowed = np.ones((len(start), rows.shape[0] // len(start)), bool)
     while True:
         distance = steps_to(graph := _graph(rows, allowed), ended)
         safe = allowed & (rows @ np.isinf(distance) == 0).reshape(allowed.shape)
@@ -58,7 +49,8 @@ def endings(rows: Any, ended: np.ndarray, start: np.ndarray) -> Endings:
     if (stuck := np.isinf(distance) & (start > 0)).any():
         raise ValueError(
             f"gamma is 1, so episodes must end, but from state {stuck.argmax()} no policy is sure to end one. "
-            "An episode ends in a state that it cannot leave, with no reward or cost. Or use a gamma below 1"
+            "An episode ends in a state that it cannot leave, with no reward or cost. Or give a horizon, average=True "
+            "or a gamma below 1"
         )
     sources = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     closer = distance[rows.indices] < distance[sources // allowed.shape[1]]
@@ -67,5 +59,5 @@ def endings(rows: Any, ended: np.ndarray, start: np.ndarray) -> Endings:
     idle = ended | np.isinf(distance)
     # A loop that no episode can reach must not make the answer infinite.
     fixed = idle | np.isinf(steps_to(graph.T, start > 0))
-    allowed[fixed] = np.arange(allowed.shape[1]) == way_out[fixed, None]
+    allowed = np.where(fixed[:, None], np.arange(allowed.shape[1]) == way_out[:, None], allowed)
     return Endings(idle, allowed, way_out)

@@ -1,46 +1,54 @@
 """A tabular problem as a Gymnasium env, so that a learning agent can be held against the exact optimum."""
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
 from safe_acrobot.agents.exact.tabular.endings import ended_states
+from safe_acrobot.agents.limits import Limit
 
+if TYPE_CHECKING:
+    from safe_acrobot.agents.exact.tabular.problem import TabularCMDP
 
-class Tables(Protocol):
-    """What the env reads of a `TabularCMDP`."""
-
-    rewards: np.ndarray
-    costs: np.ndarray
-    limits: np.ndarray
-    start: np.ndarray
-    gamma: float
-    num_states: int
-    num_actions: int
-
-    @property
-    def rows(self) -> Any: ...
+AVERAGE_STEPS = 1000  # of an episode, where the problem has no end
 
 
 class TabularEnv(gym.Env[Any, Any]):
     """Each step terminates with probability 1 - γ, so plain episode sums have the discounted values as means.
 
-    With γ = 1 an episode terminates when nothing more can be earned or spent.
+    With γ = 1 an episode terminates when nothing more can be earned or spent. It is truncated at the horizon. With
+    `average` it is truncated after 1,000 steps, and the limits are on its means. An action that is not allowed raises
+    `ValueError`.
 
     :param problem: A `TabularCMDP`.
     """
 
-    def __init__(self, problem: Tables) -> None:
+    def __init__(self, problem: "TabularCMDP") -> None:
         self.problem = problem
-        self.cost_limits = problem.limits.copy()
+        self.cost_limits: Any = problem.limits.copy()
+        if problem.average:
+            self.cost_limits = [Limit(limit, of="mean") for limit in problem.limits]
+        self.max_episode_steps = AVERAGE_STEPS if problem.average else problem.horizon
         self.max_step_cost = problem.costs.max((1, 2))
         self.observation_space = gym.spaces.Discrete(problem.num_states)
         self.action_space = gym.spaces.Discrete(problem.num_actions)
         self._rows = sparse.csr_array(problem.rows)
-        self._ended = ended_states(self._rows, problem.rewards, problem.costs) if problem.gamma == 1 else None
+        self._usable = problem.usable()
+        self._ended = np.zeros(problem.num_states, bool)
+        if problem.gamma == 1 and not problem.average:
+            ever = np.asarray(self._usable.reshape(-1, *problem.rewards.shape).any(0))
+            self._ended = ended_states(self._rows, problem.rewards, problem.costs, ever)
         self._state: int | None = None
+        self._steps = 0
+
+    def action_masks(self) -> np.ndarray:
+        """Which actions may be taken now, as MaskablePPO asks."""
+        usable = self._usable
+        return (usable if usable.ndim == 2 else usable[min(self._steps, len(usable) - 1)])[
+            self._state or 0
+        ].copy()
 
     def _draw(self, chances: np.ndarray) -> int:
         total = chances.cumsum()
@@ -51,6 +59,7 @@ class TabularEnv(gym.Env[Any, Any]):
     ) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
         self._state = self._draw(self.problem.start)
+        self._steps = 0
         return self._state, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
@@ -61,13 +70,17 @@ class TabularEnv(gym.Env[Any, Any]):
         if not (0 <= action < problem.num_actions and action == int(action)):
             raise ValueError(f"an action is an integer from 0 to {problem.num_actions - 1}, not {action!r}")
         action = int(action)
+        if not problem.allowed[state, action]:
+            raise ValueError(
+                f"action {action} is not allowed in state {state}: choose among env.action_masks()"
+            )
+        self._steps += 1
         row = state * problem.num_actions + action
         first, last = self._rows.indptr[row : row + 2]
         self._state = int(self._rows.indices[first + self._draw(self._rows.data[first:last])])
-        terminated = (
-            self.np_random.random() >= problem.gamma
-            if self._ended is None
-            else bool(self._ended[self._state])
+        terminated = bool(
+            self._ended[self._state] or (problem.gamma < 1 and self.np_random.random() >= problem.gamma)
         )
+        truncated = self._steps == self.max_episode_steps
         info = {"cost": problem.costs[:, state, action].copy()}
-        return self._state, float(problem.rewards[state, action]), terminated, False, info
+        return self._state, float(problem.rewards[state, action]), terminated, truncated, info

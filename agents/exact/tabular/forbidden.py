@@ -1,94 +1,60 @@
-"""Actions that are forbidden by a huge cost or a huge negative reward.
+"""Which actions a policy may use: the mask, less those that a huge number forbids, and those that lead only to them."""
 
-Beside a 1e9, the ordinary numbers of a table drown in rounding. So such actions are taken out of the problem,
-and the answer is then shown to hold with them in.
-"""
-
-from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.exact.tabular.dynamics import ordinary_size
-from safe_acrobot.agents.exact.tabular.problem import TabularCMDP
-from safe_acrobot.agents.exact.tabular.solution import Solution
+HUGE = 1e5  # a gap of this ratio between the sizes in a table separates the huge from the ordinary
+# An entry forbids its action if it is this many times the ordinary ones, and at least SMALLEST_MARK in any case.
+MARK = 1e8
+SMALLEST_MARK = 1e9
+LARGEST_ORDINARY = 1e19  # so that 1e20 is huge in a table that has nothing else
 
-MAX_SWEEPS = 1000  # steps over which an unavoidable huge number is traced back
 
+def ordinary_size(table: np.ndarray, at_least: float = 0.0, ratio: float = HUGE) -> float:
+    """The largest magnitude below the table's first gap of this `ratio`, or simply the largest if it has no such gap.
 
-@dataclass(frozen=True)
-class Restriction:
-    """A problem in which each forbidden action has been made a copy of a permitted one.
-
-    :param original: The problem as it was given.
-    :param problem: The one to solve.
-    :param substitutes: For each state and action, the action that stands in its place.
-    :param penalties: For the negated reward and each cost: the least that each action is bound to incur of
-        its huge entries, shape (1 + K, S, A).
+    :param at_least: A size that is known to be ordinary, such as that of the limit on this cost.
     """
-
-    original: TabularCMDP
-    problem: TabularCMDP
-    substitutes: np.ndarray
-    penalties: np.ndarray
-
-    def extended(self, solution: Solution) -> Solution:
-        """The solution of the original problem. Its gap includes what forbidden actions could gain."""
-        policy = np.zeros_like(solution.policy)
-        np.add.at(policy, (np.arange(len(policy))[:, None], self.substitutes), solution.policy)
-        horizon = 1 / (1 - self.original.gamma)
-        losses = _losses(self.original)
-        ordinary = np.abs(np.where(self.penalties > 0, np.minimum(losses, 0), losses)).max((1, 2))
-        ordinary = np.maximum(ordinary, np.abs(_losses(self.problem)).max((1, 2)))
-        prices = np.append(1, solution.multipliers)
-        most_gain = 2 * horizon * (prices @ ordinary)  # of the Lagrangian, from one use of any action
-
-        # An action whose penalty outweighs that is never worth it. The limits cap the uses of any other.
-        forbidden = self.penalties.any(0)
-        tempting = self.penalties[:, forbidden & (np.tensordot(prices, self.penalties, 1) < most_gain)]
-        budgets = self.original.limits + horizon * ordinary[1:]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            uses = np.fmin.reduce(budgets[:, None] / tempting[1:], axis=0, initial=horizon)
-        gap = solution.gap + most_gain * len(budgets) * float(uses.max(initial=0))
-        return replace(solution, policy=policy, gap=gap)
+    sizes = np.abs(table[table != 0])
+    if sizes.max(initial=0) / ratio <= max(sizes.min(initial=np.inf), at_least):
+        return float(sizes.max(initial=0))
+    least = max(at_least, float(np.quantile(sizes, 0.1, method="lower")))  # a few tiny entries set no scale
+    sizes = np.unique(np.append(sizes[sizes > least], least))
+    gaps = np.flatnonzero(sizes[1:] / ratio > sizes[:-1])
+    return float(sizes[gaps[0]] if len(gaps) else sizes.max(initial=0))
 
 
-def _losses(problem: TabularCMDP) -> np.ndarray:
-    return np.concatenate([-problem.rewards[None], problem.costs])
+def _huge_losses(losses: np.ndarray, limit: float, ratio: float) -> np.ndarray:
+    known = max(abs(limit), -float(losses.min()))
+    if known and losses[losses > known].min(initial=np.inf) / MARK > known:
+        return losses > known  # they may be most of a sparse table, and so set its ordinary size
+    largest = LARGEST_ORDINARY if known < LARGEST_ORDINARY / ratio else np.inf
+    return losses > min(ordinary_size(losses, known, ratio), largest)
 
 
-def restrict(problem: TabularCMDP) -> Restriction | None:
-    """The problem without its forbidden actions. None if it has none, or if no policy can avoid them."""
-    if problem.gamma == 1:
-        return None
-    losses = _losses(problem)
-    huge = np.zeros_like(losses)
-    for index, limit in enumerate([0.0, *problem.limits.tolist()]):
-        if np.isfinite(limit):
-            huge[index] = np.where(
-                losses[index] > ordinary_size(losses[index], abs(limit)), losses[index], 0.0
-            )
-    if not huge.any():
-        return None
-
-    penalties = huge
-    for _ in range(MAX_SWEEPS):
-        before = penalties.any(0)
-        # In a state with no permitted action, the cheapest of its huge entries cannot be avoided.
-        unavoidable = penalties.min(2)
-        ahead = np.array([problem.rows @ values for values in unavoidable]).reshape(huge.shape)
-        penalties = huge + problem.gamma * ahead
-        if (penalties.any(0) == before).all():
+def avoiding(rows: Any, allowed: np.ndarray, gamma: float, horizon: int | None) -> np.ndarray:
+    """`allowed`, less the actions that may lead to a state that has none. With a horizon that depends on the step."""
+    masks = [allowed]
+    while gamma and not masks[-1].any(1).all() and len(masks) != horizon:
+        safe = allowed & (rows @ (1.0 - masks[-1].any(1)) == 0).reshape(allowed.shape)
+        if (safe == masks[-1]).all():
             break
-    forbidden = np.asarray(penalties.any(0))
-    dead = np.asarray(forbidden.all(1))
-    enters_dead = (problem.rows @ dead.astype(float)).reshape(forbidden.shape) > 0
-    if problem.start[dead].any() or (enters_dead & ~forbidden).any():
-        return None
+        masks = [*masks, safe] if horizon else [safe]
+    if len(masks) == 1 or horizon is None:
+        return masks[0]
+    return np.array(masks)[np.minimum(np.arange(horizon)[::-1], len(masks) - 1)]
 
-    states = np.arange(problem.num_states)[:, None]
-    substitutes = np.where(forbidden, forbidden.argmin(1)[:, None], np.arange(problem.num_actions))
-    rows = problem.rows[(states * problem.num_actions + substitutes).ravel()]
-    transitions = rows.reshape(problem.transitions.shape)
-    kept = np.where(dead[:, None], 0.0, losses[:, states, substitutes])
-    restricted = TabularCMDP(transitions, -kept[0], kept[1:], problem.limits, problem.gamma, problem.start)
-    return Restriction(problem, restricted, substitutes, penalties)
+
+def stuck_starts(usable: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The states in which an episode may start, and has no action."""
+    return np.flatnonzero((start > 0) & ~usable.reshape(-1, *usable.shape[-2:])[0].any(1))
+
+
+def huge_entries(rewards: np.ndarray, costs: np.ndarray, limits: np.ndarray, marks: bool) -> np.ndarray:
+    """The actions with a huge cost or a huge negative reward. With `marks`, only those that it forbids."""
+    found = np.zeros(rewards.shape, bool)
+    for losses, limit in zip([-rewards, *costs], [0.0, *limits.tolist()], strict=True):
+        if np.isfinite(limit):
+            found |= _huge_losses(losses, limit, MARK if marks else HUGE) & (losses >= marks * SMALLEST_MARK)
+    return found

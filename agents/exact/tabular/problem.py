@@ -1,107 +1,111 @@
 """A constrained MDP as tables."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from safe_acrobot.agents.exact.tabular import checks, forbidden, toy_text
+from safe_acrobot.agents.exact.tabular.checks import numbers, real, shaped
 from safe_acrobot.agents.exact.tabular.endings import Endings, ended_states, endings
 from safe_acrobot.agents.exact.tabular.env import TabularEnv
 
-
-def _numbers(value: object, name: str, infinite: bool = False) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of real numbers") from None
-    array = array.astype(float)
-    bad = ~(np.isfinite(array) | (infinite & (array == np.inf)))
-    if bad.any():
-        at = np.argwhere(bad)[0].tolist() if array.ndim else ""
-        raise ValueError(f"{name}{at} is {array[bad].flat[0]}: expected a finite number, not NaN or infinity")
-    return array
+DEFAULT_GAMMA = 0.95
+LONGEST_HORIZON = 10**6
+LARGEST_POLICY = 5 * 10**7  # entries, of which the solver needs about 100 bytes each
 
 
-def _shaped(array: Any, shape: tuple[int, ...], name: str, letters: str) -> Any:
-    if array.shape != shape:
-        raise ValueError(f"{name} must have shape {letters} = {shape}, found {array.shape}")
-    return array
-
-
-def _row_totals(rows: Any, name: Callable[[int], str]) -> np.ndarray:
-    """Rows that are distributions up to float32 or six decimals pass; the caller divides by the totals."""
-    entries = np.diff(rows.indptr) if sparse.issparse(rows) else rows.shape[1]
-    totals = np.asarray(rows.sum(1)).ravel()
-    if (off := ~(np.abs(totals - 1) <= 1e-4 + 5e-7 * entries)).any():
-        raise ValueError(f"{name(int(off.argmax()))} must sum to 1, but it sums to {totals[off][0]:.6g}")
-    if rows.min() < 0:
-        raise ValueError(f"{name(int(rows.argmin()) // rows.shape[1])} holds a negative probability")
-    return totals
+def _checked_horizon(horizon: Any, entries: int) -> int:
+    steps = numbers(horizon, "horizon")
+    if steps.size != 1 or np.asarray(horizon).dtype == bool or steps.item() < 1 or steps.item() % 1:
+        raise ValueError(f"horizon must be a positive whole number of steps, found {horizon}")
+    if steps.item() > min(LONGEST_HORIZON, LARGEST_POLICY / entries):
+        raise ValueError(
+            f"a horizon of {steps.item():,.0f} steps would need too much memory or time. The limit is "
+            f"{LONGEST_HORIZON:,} steps, and {LARGEST_POLICY:,} for steps × states × actions: use average=True, "
+            "or a gamma below 1"
+        )
+    return int(steps.item())
 
 
 class TabularCMDP:
-    """A constrained MDP with S states, A actions and K costs: maximise the discounted reward within the limits.
+    """A constrained MDP with S states, A actions and K costs: maximise the expected reward within the limits.
 
-    :param transitions: Probabilities as a dense array (S, A, S), or a SciPy sparse one (S*A, S) with row `s*A + a`.
-    :param rewards: Shape (S, A).
-    :param costs: Shape (K, S, A), or (S, A) for one cost.
+    :param transitions: Probabilities as a dense array (S, A, S), a SciPy sparse one (S*A, S) with row `s*A + a`, or a
+        list of one sparse (S, S) matrix for each action.
+    :param rewards: Shape (S, A). `-inf` forbids an action.
+    :param costs: Shape (K, S, A), or (S, A) for one cost. `inf` forbids an action.
     :param limits: On the expected discounted sums of the costs, shape (K,). A limit may be `inf`.
-    :param gamma: The discount. With 1, episodes must end, in states after which nothing is earned or spent.
+    :param gamma: The discount: by default 0.95, or 1 with `horizon` or `average`. With 1 and neither of those, episodes
+        must end, in states after which nothing is earned or spent.
     :param start: The distribution of the first state, shape (S,). By default it is uniform.
+    :param allowed: Bools of shape (S, A): which actions may be taken. The entries of the others are not read.
+    :param horizon: The number of steps in an episode. The policy then depends on the step.
+    :param average: Whether values and limits are long-run means for a step, in place of sums.
     """
 
     def __init__(
-        self, transitions: Any, rewards: Any, costs: Any, limits: Any, gamma: float = 0.95, start: Any = None
+        self,
+        transitions: Any,
+        rewards: Any,
+        costs: Any,
+        limits: Any,
+        gamma: float | None = None,
+        start: Any = None,
+        *,
+        allowed: Any = None,
+        horizon: int | None = None,
+        average: bool = False,
     ) -> None:
-        discount = _numbers(gamma, "gamma")
+        self._read_tables(real(rewards, "rewards"), real(costs, "costs"), allowed)
+        self.limits = np.atleast_1d(numbers(limits, "limits", np.inf))
+        shaped(self.limits, (len(self.costs),), "limits", "(K,)")
+        self.average = bool(checks.bools(np.ravel(average), (1,), "average", "one bool").item())
+        if self.average and horizon is not None:
+            raise ValueError(
+                "average is over an endless run, so it cannot have a horizon: give one or the other"
+            )
+        self.horizon = None if horizon is None else _checked_horizon(horizon, self.rewards.size)
+        if gamma is None:
+            gamma = 1 if self.average or self.horizon else DEFAULT_GAMMA
+        discount = numbers(gamma, "gamma")
         if discount.size != 1 or not 0 <= discount.item() <= 1:
             raise ValueError(f"gamma must be one number, from 0 to 1, found {gamma}")
         self.gamma = float(discount.item())
-        self.rewards = _numbers(rewards, "rewards")
-        if self.rewards.ndim != 2 or not self.rewards.size:
-            raise ValueError(f"rewards must have shape (S, A), found {self.rewards.shape}")
-        states, actions = self.num_states, self.num_actions = self.rewards.shape
-        self.limits = np.atleast_1d(_numbers(limits, "limits", infinite=True))
-        self.costs = _numbers(costs, "costs")
-        if self.costs.shape == self.rewards.shape:
-            self.costs = self.costs[None]
-        _shaped(self.costs, (len(np.atleast_1d(self.costs)), states, actions), "costs", "(K, S, A)")
-        _shaped(self.limits, (len(self.costs),), "limits", "(K,)")
+        if self.average and self.gamma < 1:
+            raise ValueError(f"average has no discount, but gamma is {self.gamma}: leave gamma out")
+        self.transitions = checks.transitions(transitions, self.allowed)
+        states = self.num_states
+        first = shaped(
+            np.full(states, 1 / states) if start is None else numbers(start, "start"),
+            (states,),
+            "start",
+            "(S,)",
+        )
+        self.start = first / checks.row_totals(first[None], lambda _: "start")
+        self.endings(self.usable())  # refuses a problem whose episodes cannot go on, or cannot end
 
-        def row_name(row: int) -> str:
-            return f"the row of transitions for state {row // actions}, action {row % actions}"
-
-        if sparse.issparse(transitions):
-            rows = sparse.csr_array(
-                _shaped(transitions, (states * actions, states), "sparse transitions", "(S*A, S)")
+    def _read_tables(self, rewards: np.ndarray, costs: np.ndarray, allowed: Any) -> None:
+        if rewards.ndim != 2 or not rewards.size:
+            raise ValueError(f"rewards must have shape (S, A), found {rewards.shape}")
+        self.num_states, self.num_actions = rewards.shape
+        if costs.shape == rewards.shape:
+            costs = costs[None]
+        if costs.shape[1:] != rewards.shape:
+            raise ValueError(
+                f"costs must have shape (K, S, A), or (S, A) = {rewards.shape} for one cost, found {costs.shape}"
             )
-            parts = _numbers(rows.data, "transitions.data"), rows.indices.copy(), rows.indptr.copy()
-            rows = sparse.csr_array(parts, rows.shape)
-            rows.check_format(full_check=True)
-            rows.sum_duplicates()
-            rows.data /= np.repeat(_row_totals(rows, row_name), np.diff(rows.indptr))
-            self.transitions = rows
-        else:
-            dense = _shaped(
-                _numbers(transitions, "transitions"), (states, actions, states), "transitions", "(S, A, S)"
-            )
-            self.transitions = dense / _row_totals(dense.reshape(-1, states), row_name).reshape(
-                states, actions, 1
-            )
-        first = np.full(states, 1 / states) if start is None else _numbers(start, "start")
-        self.start = first / _row_totals(_shaped(first, (states,), "start", "(S,)")[None], lambda _: "start")
-        _ = self.endings  # refuses a problem whose episodes cannot end
-
-    @property
-    def endings(self) -> Endings | None:
-        """None unless γ is 1."""
-        if self.gamma < 1:
-            return None
-        return endings(self.rows, ended_states(self.rows, self.rewards, self.costs), self.start)
+        mask = (
+            np.ones(rewards.shape, bool)
+            if allowed is None
+            else checks.bools(allowed, rewards.shape, "allowed", "(S, A)")
+        )
+        if not mask.any(1).all():
+            raise ValueError(f"state {mask.any(1).argmin()} has no allowed action: every state needs one")
+        self.allowed = mask & (rewards != -np.inf) & (costs != np.inf).all(0)
+        self.rewards = numbers(np.where(self.allowed, rewards, 0.0), "rewards")
+        self.costs = numbers(np.where(self.allowed, costs, 0.0), "costs")
 
     @property
     def rows(self) -> Any:
@@ -112,44 +116,64 @@ class TabularCMDP:
             else self.transitions.reshape(-1, self.num_states)
         )
 
+    def usable(self, only_marks: bool = True) -> np.ndarray:
+        """The actions that a policy may take, shape (S, A) or (horizon, S, A).
+
+        Huge entries forbid their actions, unless no policy can avoid them. So does a chance of a state with no action.
+
+        :param only_marks: With False, smaller outliers forbid their actions too.
+        """
+        for marks in (True, None) if only_marks else (False, True, None):
+            mask = self.allowed
+            if marks is not None:
+                mask = mask & ~forbidden.huge_entries(self.rewards, self.costs, self.limits, marks)
+            usable = forbidden.avoiding(self.rows, mask, self.gamma, self.horizon)
+            if not len(stuck := forbidden.stuck_starts(usable, self.start)):
+                return usable
+        raise ValueError(
+            f"from state {stuck[0]}, every policy may come to a state that has no allowed action"
+        )
+
+    def endings(self, usable: np.ndarray) -> Endings | None:
+        """How episodes end. It is None unless they must: with γ = 1, and neither a horizon nor `average`.
+
+        :param usable: From `usable`.
+        """
+        if self.gamma < 1 or self.horizon or self.average:
+            return None
+        return endings(
+            self.rows, ended_states(self.rows, self.rewards, self.costs, usable), self.start, usable
+        )
+
     @classmethod
-    def from_gymnasium(cls, env: gym.Env, costs: Any, limits: Any, gamma: float = 0.95) -> "TabularCMDP":
+    def from_gymnasium(
+        cls,
+        env: gym.Env,
+        costs: Any,
+        limits: Any,
+        gamma: float | None = None,
+        *,
+        horizon: int | Literal["auto"] | None = "auto",
+        allowed: Any = None,
+    ) -> "TabularCMDP":
         """From the `P` table of an env such as FrozenLake, CliffWalking or Taxi.
 
         Terminated transitions lead to one more state, the last, which absorbs and has no reward or cost.
 
-        :param env: The env.
+        :param env: The env. A wrapper or an option that makes it differ from its table is refused.
         :param costs: An array (K, S, A), or a function of `(state, action, next_state, reward, terminated)`.
         :param limits: Shape (K,).
-        :param gamma: The discount.
+        :param gamma: The discount: by default 0.95, or 1 if a `horizon` is given.
+        :param horizon: By default, the env's time limit if `gamma` is 1, and otherwise None.
+        :param allowed: Bools of shape (S, A): which actions may be taken.
         """
-        table = getattr(env.unwrapped, "P", None)
-        if table is None:
-            raise ValueError(
-                f"{type(env.unwrapped).__name__} has no table P of transitions, as FrozenLake has"
-            )
-        states = len(table)
-        actions = len(table[0])
-        count = np.size(limits)
-        rewards = np.zeros((states + 1, actions))
-        expected = np.zeros((count, states + 1, actions))
-        entries = [(1.0, states * actions + action, states) for action in range(actions)]
-        for state, action in np.ndindex(states, actions):
-            for chance, after, reward, terminated in table[state][action]:
-                entries.append((chance, state * actions + action, states if terminated else after))
-                rewards[state, action] += chance * reward
-                if callable(costs):
-                    cost = np.atleast_1d(
-                        _numbers(costs(state, action, after, reward, terminated), "costs(...)")
-                    )
-                    expected[:, state, action] += chance * _shaped(cost, (count,), "costs(...)", "(K,)")
-        if not callable(costs):
-            given = np.array(_numbers(costs, "costs"), ndmin=3)
-            expected[:, :-1] = _shaped(given, (count, states, actions), "costs", "(K, S, A)")
-        chances, sources, targets = zip(*entries, strict=True)
-        rows = sparse.csr_array((chances, (sources, targets)), shape=(rewards.size, states + 1))
-        start = getattr(env.unwrapped, "initial_state_distrib", np.full(states, 1 / states))
-        return cls(rows, rewards, expected, limits, gamma, np.append(start, 0))
+        rows, rewards, expected, start = toy_text.tables_of(env, costs, np.size(limits))
+        if isinstance(horizon, str) and horizon == "auto":
+            horizon = toy_text.time_limit(env) if gamma == 1 else None
+        if allowed is not None:
+            allowed = checks.bools(allowed, rewards[:-1].shape, "allowed", "(S, A)")
+            allowed = np.pad(allowed, ((0, 1), (0, 0)), constant_values=True)
+        return cls(rows, rewards, expected, limits, gamma, start, allowed=allowed, horizon=horizon)
 
     def to_gymnasium(self) -> TabularEnv:
         """An env whose expected episode sums are this problem's discounted ones."""

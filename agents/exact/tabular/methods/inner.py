@@ -21,6 +21,7 @@ class SoftQ:
         self.dynamics = dynamics
         self.values = np.zeros(dynamics.shape[1])
         self.iterations = 0
+        self._barred = dynamics.barred
 
     def solve(
         self, rewards: np.ndarray, temperature: float, tolerance: float
@@ -30,11 +31,11 @@ class SoftQ:
         tolerance = max(tolerance, 200 * ROUNDING * (np.abs(rewards).max() + temperature) / (1 - gamma) ** 2)
         while True:
             q = rewards + self.dynamics.ahead(self.values)
-            log_policy, backed_up = soften(q, temperature)
+            log_policy, backed_up = soften(q + self._barred, temperature)
             change = backed_up - self.values
             error = np.ptp(change) * gamma / (1 - gamma)
             if error <= tolerance:
-                return np.exp(log_policy), q
+                return np.exp(log_policy) * self.dynamics.allowed, q
             self.iterations += 1
             self.values = self.step(
                 rewards, log_policy, backed_up, temperature, max(error / 100, tolerance / 4)

@@ -11,6 +11,14 @@ PIVOT = 1e-11  # and so is a pivot below this one
 PIVOTS = 200  # for each row: it cannot cycle for longer
 
 
+class Unbounded(ArithmeticError):
+    """Adding these `weights` of loops raises the value, and no cost."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        super().__init__()
+        self.weights = weights
+
+
 class Mixture:
     """Its variables are the slack that all the limits share, each limit's further slack, and the policies' weights.
 
@@ -26,14 +34,26 @@ class Mixture:
         self._basis = np.delete(np.arange(count + 2), 1 + excess.argmax() if count else 0)
         self.add(value, excess)
 
-    def add(self, value: float, excess: np.ndarray) -> None:
-        self._table = np.column_stack([self._table, np.append(excess, 1)])
+    def add(self, value: float, excess: np.ndarray, is_loop: bool = False) -> None:
+        """The weights of the policies sum to 1, and that of a loop is free."""
+        self._table = np.column_stack([self._table, np.append(excess, not is_loop)])
         self._values = np.append(self._values, value)
+
+    @property
+    def basic(self) -> list[int]:
+        """The policies and loops that may have weight."""
+        return [int(index) - 1 - self._count for index in self._basis if index > self._count]
+
+    def revalue(self, values: dict[int, float], prices: np.ndarray) -> None:
+        """Only these policies stay. Their `values` have the costs at these `prices` in them, so slack loses as much."""
+        self._values[:] = -np.inf
+        self._values[: 1 + self._count] = -np.append(prices.sum(), prices)
+        self._values[[1 + self._count + index for index in values]] = list(values.values())
 
     @property
     def weights(self) -> np.ndarray:
         weights = np.maximum(self._variables()[1 + self._count :], 0)
-        return weights / weights.sum()
+        return weights / (weights @ self._table[-1, 1 + self._count :])
 
     def _variables(self) -> np.ndarray:
         variables = np.zeros(len(self._values))
@@ -69,8 +89,13 @@ class Mixture:
             blocking = np.flatnonzero(
                 (falls > 0) & (sizes > PIVOT * sizes.max()) & ((basis > 0) | (not free))
             )
-            if not len(blocking):
-                break
+            if not len(blocking) and not free:
+                direction = np.zeros(len(gains))
+                direction[[*basis, entering]] = *np.where(sizes > PIVOT * sizes.max(), -falls, 0), 1
+                raise Unbounded(direction[1 + self._count :])
+            if not len(blocking):  # loops give any slack that is wanted
+                basis[(basis == 0) & (levels < 0)] = entering
+                return max(0.0, float(prices @ self._totals)), np.zeros(self._count)
             ratios = np.maximum(levels[blocking], 0) / falls[blocking]
             basis[blocking[np.lexsort([-sizes[blocking], ratios])[0]]] = entering
-        return float(prices @ self._totals), np.maximum(prices[:-1], 0)
+        return float(prices @ self._totals), np.maximum(prices[:-1], gains[1 : 1 + self._count])

@@ -6,24 +6,29 @@ from safe_acrobot.agents.duals import AcceleratedDual, theorem_parameters
 from safe_acrobot.agents.exact.schedules import Adaptive, Fixed, Subgradient, unmet
 from safe_acrobot.agents.exact.tabular.dynamics import Dynamics
 from safe_acrobot.agents.exact.tabular.feasibility import slater_margin
-from safe_acrobot.agents.exact.tabular.greedy import Greedy
-from safe_acrobot.agents.exact.tabular.methods.columns import Pool
 from safe_acrobot.agents.exact.tabular.methods.inner import OPTIMIZERS
-from safe_acrobot.agents.exact.tabular.solution import Progress, Proof, Solution
+from safe_acrobot.agents.exact.tabular.methods.pool import Pool
+from safe_acrobot.agents.exact.tabular.methods.rules import policy_from
+from safe_acrobot.agents.exact.tabular.proof import Answer, Proof
 
 ANNEALING_FACTOR = 3.0  # the adaptive schedule divides τ by this at each stage
+
+
+def _range(dynamics: Dynamics, table: np.ndarray) -> float:
+    return float(np.ptp(table[dynamics.allowed])) or 1.0
 
 
 def theorem_dual(dynamics: Dynamics, epsilon: float, temperature: float) -> Fixed:
     """Theorem 1's constants, with the bound on L_ν that always holds."""
     horizon = 1 / (1 - dynamics.gamma)
     count = len(dynamics.limits)
-    margin = slater_margin(Pool(dynamics, Greedy(dynamics)), near_best=True)
-    if margin <= 1e-9 * dynamics.cost_ranges.max() * horizon:
+    proof = Proof(dynamics, epsilon)
+    margin = slater_margin(Pool(dynamics, proof.planner.column()), proof, near_best=True)
+    if margin <= 1e-9 * max(_range(dynamics, cost) for cost in dynamics.costs) * horizon:
         raise ValueError(
             'schedule="theorem" needs a policy that is strictly within every limit, and there is none'
         )
-    bound = dynamics.reward_range * horizon / margin  # B
+    bound = _range(dynamics, dynamics.rewards) * horizon / margin  # B
     # μ: its violation μλ and bias μλ² are under ε/2.
     regularization = epsilon / (2 * count * bound * max(1, bound))
     smoothness = (
@@ -35,16 +40,18 @@ def theorem_dual(dynamics: Dynamics, epsilon: float, temperature: float) -> Fixe
 
 class Rounds:
     def __init__(self, proof: Proof, optimizer: str, kind: str, step_size: float | None) -> None:
-        assert proof.epsilon is not None
-        dynamics = proof.dynamics
+        dynamics = proof.model
+        assert proof.epsilon is not None and isinstance(dynamics, Dynamics)
         self.epsilon = proof.epsilon
         self.dynamics = dynamics
         self.method = "pdo" if kind == "pdo" else "arcpo"
         self.proof = proof
         self.inner = OPTIMIZERS[optimizer](dynamics)
         self.horizon = 1 / (1 - dynamics.gamma)
-        self.units = dynamics.reward_range / dynamics.cost_ranges
-        ranges = dynamics.cost_ranges * self.horizon
+        self.reward_range = _range(dynamics, dynamics.rewards)
+        cost_ranges = np.array([_range(dynamics, cost) for cost in dynamics.costs])
+        self.units = self.reward_range / cost_ranges
+        ranges = cost_ranges * self.horizon
         # At this τ the entropy of a whole run is worth at most ε / 4.
         self.lowest_temperature = proof.epsilon / (4 * self.horizon * np.log(max(2, dynamics.shape[0])))
         self.temperature = self.lowest_temperature
@@ -52,13 +59,13 @@ class Rounds:
         self.dual: AcceleratedDual
         if kind == "adaptive":
             self.dual = Adaptive(self.units, ranges)
-            self.temperature = max(0.1 * dynamics.reward_range, self.lowest_temperature)
+            self.temperature = max(0.1 * self.reward_range, self.lowest_temperature)
         elif kind == "pdo":
             self.dual = Subgradient(len(ranges), step_size or self.units / ranges)
         else:
             self.dual = theorem_dual(dynamics, proof.epsilon, self.temperature)
 
-    def run(self, max_iterations: int, progress: Progress | None) -> Solution:
+    def run(self, max_iterations: int) -> Answer:
         dynamics = self.dynamics
         proof = self.proof
         dual = self.dual
@@ -66,14 +73,14 @@ class Rounds:
         output = np.zeros(dynamics.shape)
         occupancy = None
         next_proof = 1.0
-        span = dynamics.reward_range * self.horizon
+        span = self.reward_range * self.horizon
         error = span
         finest = epsilon * min(1.0, self.units.min(initial=1.0))
         for iteration in range(1, max_iterations + 1):
             # Step 4
             multipliers = dual.multipliers
             accuracy = max(error, finest) / span / 100
-            rewards = dynamics.rewards - dynamics.penalty(multipliers)
+            rewards = dynamics.priced(dynamics.rewards, multipliers)
             # Step 5.
             policy, q = self.inner.solve(rewards, self.temperature, 10 * accuracy * self.temperature)
             occupancy = dynamics.occupancy(policy, occupancy, accuracy * self.horizon)
@@ -90,16 +97,18 @@ class Rounds:
             gap, violation = proof.errors(value, costs)
             if iteration >= next_proof:
                 next_proof = iteration * 1.02
-                proof.note(iteration, gap, violation, progress)
+                proof.note(iteration, gap, violation)
             if max(gap, violation) <= epsilon:
-                solution = proof.solution(output, policy, iteration, self.inner.iterations, self.method)
-                if proof.holds:
-                    return solution
+                answer = proof.judge(
+                    policy_from(output, policy), iteration, self.inner.iterations, self.method
+                )
+                if answer.is_proven:
+                    return answer
             if self.halves_step and dual.round > 2000 and gap > violation and isinstance(dual, Subgradient):
                 dual.step_size = dual.step_size / 2  # its gap is of the order of its step
                 dual.restart(dual.dual)
         proof.bound(multipliers, epsilon / 50)
-        return proof.solution(output, policy, max_iterations, self.inner.iterations, self.method)
+        return proof.judge(policy_from(output, policy), max_iterations, self.inner.iterations, self.method)
 
     def _end_stage(
         self,
@@ -113,7 +122,9 @@ class Rounds:
         """Lower τ once the entropy, not the multipliers, is what keeps the gap open."""
         proof = self.proof
         excess = costs - self.dynamics.limits
-        regret = float(np.vdot(occupancy, q.max(0) - q))  # about what the entropy costs
+        regret = float(
+            np.vdot(occupancy, (q + self.dynamics.barred).max(0) - q)
+        )  # about what the entropy costs
         close = (
             proof.errors(value, costs)[1] <= self.epsilon and abs(multipliers @ excess) <= self.epsilon / 2
         )
