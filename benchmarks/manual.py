@@ -34,6 +34,14 @@ HEADINGS = {
         "certified": "certified",
         "seconds": "seconds",
     },
+    "exact-horizon": {
+        "horizon": "horizon",
+        "seed": "seed",
+        "seconds": "seconds",
+        "peak_mb": "peak memory (MB)",
+        "highs": "HiGHS's seconds",
+        "ratio": "speed-up",
+    },
     "exact-growth": {
         "states": "states",
         "transitions": "transitions",

@@ -120,9 +120,8 @@ def _run(faults: Faults, folder: Path, stack: contextlib.ExitStack) -> Outcome:
         report = result[1] if faults.route == "certify" else result
         found = report.mean_return, report.mean_costs[0]
         diaries = read_diary(folder / "test")
-        first = int(
-            faults.lives == "hand-written"
-        )  # it ignores the test's reset, so the game in hand is left out
+        # The wrapper Lives ignores the test's reset, so the game in hand is left out.
+        first = int(faults.lives in ("hand-written", "without Monitor"))
         episodes = [episode for played in diaries for episode in played[first:][: EPISODES // len(diaries)]]
         if (
             faults.starts in DEPENDENT_STARTS

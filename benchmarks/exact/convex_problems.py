@@ -15,13 +15,25 @@ class Convex(NamedTuple):
     optimum: float
     bounds: Any = None
 
-    def in_units(self, objective: float, constraints: float, x: float) -> "Convex":
+    def in_units(
+        self, objective: float, constraints: Any, x: Any, origin: Any = 0.0, level: float = 0.0
+    ) -> "Convex":
+        """Each variable is moved by its `origin`, and the objective by `level`, before they are multiplied."""
+        size = len(self.start)
+        pairs = np.broadcast_to(
+            np.array((None, None) if self.bounds is None else self.bounds, float), (size, 2)
+        )
+
+        def restored(z: np.ndarray) -> np.ndarray:
+            """Rounding must not take a point on a bound past it."""
+            return np.fmin(np.fmax(z / x - origin, pairs[:, 0]), pairs[:, 1])
+
         return Convex(
-            lambda z: objective * self.objective(z / x),
-            lambda z: constraints * np.asarray(self.constraints(z / x)),
-            x * np.asarray(self.start, float),
-            objective * self.optimum,
-            None if self.bounds is None else x * np.array(self.bounds, float),
+            lambda z: objective * (self.objective(restored(z)) + level),
+            lambda z: constraints * np.ravel(self.constraints(restored(z))),
+            x * (np.asarray(self.start, float) + origin),
+            objective * (self.optimum + level),
+            None if self.bounds is None else (x * (pairs.T + origin)).T,
         )
 
 

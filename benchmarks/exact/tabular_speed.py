@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 import tables
-from scipy import sparse
-from scipy.sparse import linalg
+from scipy import optimize
 from tabular_problems import grid_world, random_sparse, rescaled, river
 from threadpoolctl import threadpool_limits
 
+from exact.reference import Tables, evaluated, program
 from safe_acrobot.agents.exact import TabularCMDP, solve
-from safe_acrobot.agents.exact.tabular.methods.linear_program import linear_program
 from safe_acrobot.scripts.comparison import as_text
 
 FAMILIES: dict[str, Callable[[int], TabularCMDP]] = {
@@ -26,6 +25,7 @@ FAMILIES: dict[str, Callable[[int], TabularCMDP]] = {
 }
 SIZES = (16, 100, 400, 1000, 5000)
 GAMMAS = (0.9, 0.99, 0.999, 0.99999, 1)
+HORIZONS = 100, 1000
 UNITS = (1, 1), (1e6, 1e-6), (1e-6, 1e6)  # of the reward and of the costs
 # HiGHS is stopped after so many seconds; at γ = 0.99, so many times ours
 PATIENCE = 15
@@ -43,25 +43,12 @@ def timed(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[f
     return min(times), result
 
 
-def evaluated(problem: TabularCMDP, policy: np.ndarray, dense: bool = True) -> tuple[float, np.ndarray]:
-    """A policy's value and costs, with none of the solver's code."""
-    choices = sparse.block_diag(list(policy[:, None]), format="csr")
-    moves = problem.gamma * choices @ sparse.csr_array(problem.rows)
-    if problem.gamma == 1:
-        moves = sparse.diags_array(1.0 * (moves.diagonal() < 1 - 1e-12)) @ moves
-    system = sparse.csc_array(sparse.eye_array(len(policy)) - moves.T)
-    solved = (
-        np.linalg.solve(system.toarray(), problem.start) if dense else linalg.spsolve(system, problem.start)
-    )
-    visits = solved[:, None] * policy
-    return float(np.vdot(visits, problem.rewards)), np.tensordot(problem.costs, visits, 2)
-
-
 def highs(problem: TabularCMDP, methods: tuple[str, ...], limit: float) -> tuple[float, float]:
     """The faster method's seconds and its optimum; if none ends within the `limit`, that and NaN."""
     optimum = np.nan
+    arguments = program(Tables.of(problem))
     for method in methods:
-        seconds, result = timed(linear_program, problem, method, time_limit=limit)
+        seconds, result = timed(optimize.linprog, **arguments, method=method, options={"time_limit": limit})
         if result.success and seconds < limit:
             limit = seconds
             optimum = -result.fun
@@ -76,7 +63,7 @@ def against_highs(family: str, states: int, gamma: float) -> None:
         seconds, solution = timed(solve, problem := rescaled(base, gamma, reward_unit, cost_unit))
         methods = ("highs-ds", "highs-ipm")[:: 1 if family == "chain" else -1]
         peer = peer or highs(problem, methods, max(PATIENCE, HEADLINE_PATIENCE * seconds * (gamma == 0.99)))
-        value, costs = evaluated(problem, solution.policy, dense=family == "random")
+        value, costs = evaluated(Tables.of(problem), solution.policy, dense=family == "random")
         row: dict[str, Any] = {
             "problem": family,
             "states": states,
@@ -100,6 +87,8 @@ def summary() -> str:
         line |= dict(
             zip(("worst", "median", "best"), np.nanpercentile(ratios, [0, 50, 100]).tolist(), strict=True)
         )
+        either = [row["ratio"] for row in group if max(row["seconds"], row["highs"]) > NOTICED]
+        line |= {"worst, where either is": min(either), "median, where either is": float(np.median(either))}
         large = [row["ratio"] for row in group if (row["states"], row["gamma"]) == (SIZES[-1], 0.99)]
         lines.append(line | {"5,000 states, γ = 0.99": "" if family == "all" else float(np.median(large))})
     return as_text(lines, 3)
@@ -115,15 +104,34 @@ def growth(states: int) -> None:
     tables.record("exact-growth", row | {"gap": solution.gap}, ("states",))
 
 
+def with_horizon(seed: int, horizon: int) -> None:
+    """200 states, 5 actions and 2 limits. HiGHS gets the expanded program, of the shorter horizon only."""
+    base = random_sparse(200, seed)
+    problem = TabularCMDP(base.transitions, base.rewards, base.costs, [0.4 * horizon] * 2, horizon=horizon)
+    seconds, solution = timed(solve, problem)
+    tracemalloc.start()
+    solve(problem)
+    row: dict[str, Any] = {"seed": seed, "horizon": horizon, "seconds": seconds}
+    row |= {"peak_mb": tracemalloc.get_traced_memory()[1] / 1e6, "highs": "", "ratio": "", "shortfall": ""}
+    tracemalloc.stop()
+    if horizon == HORIZONS[0]:
+        peer, optimum = highs(problem, ("highs-ipm", "highs-ds"), 600)
+        row |= {"highs": peer, "ratio": peer / seconds, "shortfall": 1 - solution.value / optimum}
+    tables.record("exact-horizon", row, ("horizon", "seed"))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=("highs", "growth"))
+    parser.add_argument("--only", choices=("highs", "growth", "horizon"))
     parser.add_argument("--sizes", type=int, nargs="+")
     args = parser.parse_args()
     with threadpool_limits(1):
-        if args.only != "growth":
+        if args.only in (None, "highs"):
             for size, family, gamma in itertools.product(args.sizes or SIZES, FAMILIES, GAMMAS):
                 against_highs(family, size, gamma)
-        if args.only != "highs":
+        if args.only in (None, "horizon"):
+            for horizon, seed in itertools.product(HORIZONS, (11, 12, 13)):
+                with_horizon(seed, horizon)
+        if args.only in (None, "growth"):
             for size in args.sizes or (10**4, 10**5, 10**6):
                 growth(size)

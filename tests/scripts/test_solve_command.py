@@ -48,3 +48,11 @@ def test_a_file_that_is_cut_short_or_claims_a_huge_array_is_refused(refused):
     assert "80 GB, past the limit of 2 GB" in refused("solve", "huge.npz")
     Path("cut.npz").write_bytes(Path("huge.npz").read_bytes()[:50])
     assert "not a whole .npz" in refused("solve", "cut.npz")
+
+
+@pytest.mark.parametrize(("criterion", "value"), [({"horizon": 4}, 4), ({"average": True}, 1)])
+def test_a_file_may_hold_a_mask_and_a_criterion(cli, criterion, value):
+    tables = {"transitions": np.ones((1, 2, 1)), "rewards": [[1, 2]], "costs": [[0, 0]], "limits": 1}
+    np.savez("problem.npz", **tables, allowed=[[True, False]], **criterion)
+    assert cli("solve", "problem.npz", "--out", "answer.npz", "--json").json["value"] == value
+    assert np.load("answer.npz")["occupancy"].sum() == value

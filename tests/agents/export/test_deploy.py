@@ -292,3 +292,9 @@ def test_the_distilled_policy_has_the_mixtures_exact_value_and_costs():
     )
     assert found == pytest.approx(wanted, rel=0.02)
     assert dynamics.totals(occupancies[0])[1] != pytest.approx(wanted[1:], rel=0.05)
+
+
+def test_load_policy_says_what_an_onnx_file_is():
+    Path("policy.onnx").write_bytes(b"\x08\x09")
+    with pytest.raises(ValueError, match="is an ONNX file"):
+        load_policy("policy.onnx")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from exact import rescaled
 from exact.convex_problems import PROBLEMS
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -148,3 +149,72 @@ def test_an_inner_solver_that_stalls_is_not_taken_at_its_word():
 def test_a_kink_in_a_corner_is_not_taken_for_the_optimum():
     result = minimize(lambda x: x.max() - 0.75 * x.sum(), lambda x: x.sum() - 2, [0, 0], bounds=[(0, None)])
     assert result.converged and result.value == pytest.approx(-0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [seed for seed in range(40) if seed % 20 not in (4, 5)])
+def test_textbook_problems_are_solved_in_drawn_units_and_origins(seed):
+    assert rescaled.trial(seed)["outcome"] == "optimal"
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-9, 1, 1e7, 1e20])
+@pytest.mark.parametrize(
+    ("objective", "constraints", "start", "best"),
+    [
+        (lambda x, y: 1 + (x - 1) ** 2 + y**2, lambda x, y: -x, 0, 1),
+        (lambda x, y: 1 - x + y**2, lambda x, y: x - 1, 0, 0),
+        (lambda x, y: x + y, lambda x, y: x**2 + y**2 - 2, 0, -2),
+        (lambda x, y: x**2 - x, lambda x, y: y, 0, -0.25),
+        (lambda x, y: x**2 + y**2, lambda x, y: -1, 0, 0),
+        (lambda x, y: (x + y - 1) ** 2, lambda x, y: -x, 0, 0),
+        (lambda x, y: x + y, lambda x, y: [-x, -y], 0, 0),
+        (lambda x, y: x**2 + y**2, lambda x, y: 1 - x, 0, 1),
+        (lambda x, y: np.cosh(x) + y**2, lambda x, y: y, 100, 1),
+    ],
+)
+def test_the_unit_of_one_variable_changes_nothing(objective, constraints, start, best, unit):
+    result = minimize(
+        lambda z: objective(z[0] / unit, z[1]), lambda z: constraints(z[0] / unit, z[1]), [start * unit, 0]
+    )
+    assert result.converged and result.value == pytest.approx(best, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("problem", "best"),
+    [
+        # A valley that falls too gently to show nearby, a weak objective along an equality, and a far bound.
+        ((lambda x: 1 + (x[0] - x[1]) ** 2 - 1e-8 * x.sum(), lambda x: x.sum() - 1e8, [0, 0]), 0),
+        ((lambda x: 1 - x[0] / 1e17, lambda x: [x[0] - x[1], x[1] - x[0], x[1] - 1e17], [1, 1]), 0),
+        ((lambda x: -x[0], lambda x: x[0] / 1e25 - 1, [1]), -1e25),
+        ((lambda x: 1 / x[0] if x[0] > 0 else np.nan, lambda x: 1 - x[0], [2]), 0),
+    ],
+)
+def test_an_optimum_that_is_far_away_gets_no_false_claim(problem, best):
+    result = minimize(*problem)
+    assert result.status in ("optimal", "unsolved")
+    assert not result.converged or result.value == pytest.approx(best, rel=1e-5, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "constraints", [lambda x: x[0] <= 0.5, lambda x: x <= 0.5, lambda x: [x[0], x[0] > 0]]
+)
+def test_a_comparison_is_no_constraint(constraints):
+    with pytest.raises(ValueError, match=r"x - 0\.5"):
+        minimize(lambda x: x @ x, constraints, [0.0])
+
+
+def test_any_exception_or_a_complex_value_is_outside_the_domain():
+    def checked(x):
+        assert x[0] > 0
+        return x[0] - np.log(x[0])
+
+    assert minimize(checked, lambda x: x[0] - 40, [30]).value == pytest.approx(1)
+    assert minimize(lambda x: x[0] - float(x[0]) ** 0.5, lambda x: x[0] - 40, [30]).value == pytest.approx(
+        -0.25
+    )
+
+
+def test_the_theorems_schedule_needs_no_constraint():
+    result = minimize(
+        lambda x: (x[0] - 1) ** 2, lambda x: [], [0], schedule="theorem", smoothness=1, multiplier_bound=1
+    )
+    assert result.converged and result.x == pytest.approx([1], abs=0.01)

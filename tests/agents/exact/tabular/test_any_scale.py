@@ -3,27 +3,31 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from exact.tabular_speed import FAMILIES, evaluated
+from exact.reference import Tables, evaluated, program
+from exact.tabular_speed import FAMILIES
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 from tabular_problems import random_sparse, rescaled, river
 
 from safe_acrobot.agents.exact import InfeasibleError, TabularCMDP, minimize, solve
-from safe_acrobot.agents.exact.tabular.methods.linear_program import linear_program
 
 GAMMAS = st.sampled_from([0.5, 0.9, 0.999, 0.99999, 1])
 UNITS = st.sampled_from([1e-6, 1e-3, 1, 1e6])
 
 
+def linear_program(problem):
+    return optimize.linprog(**program(Tables.of(problem)))
+
+
 def lake(limit, gamma):
     return TabularCMDP.from_gymnasium(
-        gym.make("FrozenLake-v1"), lambda s, a, n, r, end: end and r == 0, [limit], gamma
+        gym.make("FrozenLake-v1"), lambda s, a, n, r, end: end and r == 0, [limit], gamma, horizon=None
     )
 
 
 def check(problem, solution, optimum):
-    value, costs = evaluated(problem, solution.policy)
+    value, costs = evaluated(Tables.of(problem), solution.policy)
     assert value == pytest.approx(solution.value, rel=1e-7) and (costs <= problem.limits * (1 + 1e-5)).all()
     assert optimum - 1e-7 * abs(optimum) <= value + solution.gap and solution.gap <= 1e-5 * abs(optimum)
 
@@ -53,7 +57,7 @@ def test_with_no_discount_the_lake_is_crossed_fourteen_times_in_seventeen():
 def test_the_solution_says_which_method_answered():
     methods = [
         solve(random_sparse(50)).method,
-        solve(river(500)).method,
+        solve(river(500), method="lp").method,
         solve(river(9), method="arcpo").method,
     ]
     assert methods == ["columns", "lp", "arcpo"]

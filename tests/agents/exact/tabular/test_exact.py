@@ -111,7 +111,9 @@ def test_the_inner_solvers_reach_the_soft_optimum(optimizer, temperature):
         q = problem.rewards + 0.9 * problem.transitions @ values
         values = temperature * special.logsumexp(q / temperature, axis=1)
     with np.errstate(all="raise"):
-        policy = OPTIMIZERS[optimizer](Dynamics(problem)).solve(problem.rewards.T, temperature, 1e-10)[0]
+        policy = OPTIMIZERS[optimizer](Dynamics(problem, problem.usable())).solve(
+            problem.rewards.T, temperature, 1e-10
+        )[0]
     np.testing.assert_allclose(policy.T, special.softmax(q / temperature, axis=1), atol=1e-8)
 
 
@@ -137,7 +139,7 @@ def test_soft_policy_iteration_is_the_natural_gradient_with_a_pseudo_inverse():
         [d * (np.diag(p) - np.outer(p, p)) for d, p in zip(visits, policy, strict=True)]
     ).toarray()
     move = np.linalg.pinv(fisher, 1e-10) @ optimize.approx_fprime(theta.ravel(), soft_value)
-    dynamics = Dynamics(problem)
+    dynamics = Dynamics(problem, problem.usable())
     values = NaturalGradient(dynamics).step(dynamics.rewards, np.log(policy).T, np.zeros(3), tau, 0)
     ours = np.exp(soften(dynamics.rewards + dynamics.ahead(values), tau)[0]).T
     np.testing.assert_allclose(
