@@ -10,7 +10,7 @@ BENCHMARK := PYTHONPATH=benchmarks $(BIN)/python -P -m
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite suite-released ablation conformance exact returns velocity navigation benchmark paper figures docs
+.PHONY: train test oldest lint bench peer suite ablation conformance exact returns velocity navigation benchmark paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -42,11 +42,6 @@ peer:
 
 suite: $(LINKED)
 	$(BENCHMARK) suite $(ARGS)
-
-# The suite's baseline: the defaults of commit e48ce7f. Name its variants in ARGS.
-suite-released: $(LINKED)
-	$(PIP) --no-deps --upgrade --target build/e48ce7f "git+file://$(CURDIR)@e48ce7f"
-	PYTHONPATH=build/e48ce7f:benchmarks $(BIN)/python -P -m suite $(or $(ARGS),e48ce7f)
 
 ablation: $(VENV)/.extra-mujoco
 	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 601 602 603

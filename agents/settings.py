@@ -95,9 +95,6 @@ class DualSettings(Settings):
     lead: NotNegative | Auto = "auto"
     """The proportional gain, as in PID-Lagrangian methods. It reduces oscillation. "auto" is 3 divided by the
     number of continuous actions, and at least 1."""
-    output_gain: NotNegative = 0.0
-    """The gain of an extra multiplier update, which applies while the output policy's average cost is above the
-    target. 0 turns it off."""
     paper_scale: Fraction = 1.0
     """The scale s of α and q under the paper's schedule."""
     paper_horizon: Count = 45
@@ -184,7 +181,6 @@ class DualKeywords(TypedDict, total=False):
     regularization: float
     multiplier_bound: float
     lead: float | Auto
-    output_gain: float
     paper_scale: float
     paper_horizon: int
     temperature: float | Auto

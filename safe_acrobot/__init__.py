@@ -4,12 +4,9 @@ import pkgutil
 
 import gymnasium
 
-from safe_acrobot import moved
-
 # In a checkout this folder shadows the installed package, which also holds the other three folders.
 __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
-moved.install()
 
 for _id, _task in [("SafeAcrobot-v0", "paper"), ("SafeAcrobotReference-v0", "reference")]:
     gymnasium.register(

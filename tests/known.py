@@ -6,7 +6,9 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 
 from safe_acrobot.agents import OutputPolicy
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
+from safe_acrobot.agents.training_setup import TrainingSetup
 
 SEEN = spaces.Box(0, 1, (1,))
 
@@ -54,4 +56,5 @@ def arms(weights, **fields):
         | {name: values[arm] for name, values in fields.items()}
         for arm, row in enumerate(np.eye(len(weights)))
     ]
-    return OutputPolicy(PolicySpec(SEEN, spaces.Discrete(len(weights))), members, weights)
+    spec = PolicySpec(SEEN, spaces.Discrete(len(weights)))
+    return OutputPolicy(spec, list(map(Member.restored, members)), weights, TrainingSetup())

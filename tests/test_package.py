@@ -16,7 +16,6 @@ import pytest
 from packaging.requirements import Requirement
 from toys import SMALL
 
-from safe_acrobot import moved
 from safe_acrobot.acrobot import env, vector_env
 from safe_acrobot.agents import limits
 
@@ -68,19 +67,8 @@ def test_the_parts_of_agents_have_no_import_cycle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == graph.keys()
 
 
-def test_every_released_import_path_still_works():
-    """The list has every module of commit e48ce7f that held a public name, or that a stored file or an env id names."""
-    for line in (ROOT / "tests/fixtures/released-imports.txt").read_text().splitlines():
-        module, *names = line.split()
-        imported = importlib.import_module(module)
-        assert [name for name in names if not hasattr(imported, name)] == [], module
-
-
-@pytest.mark.parametrize(("earlier", "present"), moved.MOVED.items())
-def test_an_earlier_path_gives_the_very_same_module(earlier, present):
-    module = importlib.import_module(f"safe_acrobot.{earlier}")
-    assert module is importlib.import_module(f"safe_acrobot.{present}")
-    assert module.__spec__.name == f"safe_acrobot.{present}"
+def test_importing_the_package_adds_no_import_hook():
+    assert [finder for finder in sys.meta_path if type(finder).__module__.startswith("safe_acrobot")] == []
 
 
 @pytest.mark.parametrize("module", [env, vector_env, limits])

@@ -89,7 +89,7 @@ class SavingMixin(ConstrainedMixin, BaseAlgorithm):
         path = with_suffix(path)
         saved = load_state(path, "model")
         with reading(path):
-            arguments = rebuild(saved["arguments"], trusted)
+            arguments = migrations.settings(rebuild(saved["arguments"], trusted))
             shape = rebuild(saved["shape"], trusted)
         model = cls(shape["policy"], env, **(arguments | changes))  # type: ignore[arg-type]
         if env is None:

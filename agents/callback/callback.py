@@ -341,7 +341,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         :return: The callback.
         """
         saved = load_state(with_suffix(path), "callback")
-        callback = cls(**(saved["arguments"] | changes))
+        callback = cls(**(migrations.settings(saved["arguments"]) | changes))
         with reading(path):
             callback.load_state_dict(saved["state"])
         if model is not None:

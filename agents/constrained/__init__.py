@@ -2,6 +2,4 @@
 
 from safe_acrobot.agents.constrained.constrained import ConstrainedMixin
 
-Constrained = ConstrainedMixin  # the name under which it was released
-
-__all__ = ["Constrained", "ConstrainedMixin"]
+__all__ = ["ConstrainedMixin"]

@@ -94,9 +94,8 @@ class ConstrainedMixin:
             weights = np.ones(1)
         else:
             members, weights = controller.members.mixture()
-        worst = None if controller is None else controller.worst_costs
         policy = OutputPolicy(
-            PolicySpec.of(model, self._normalizes, self._moments), members, weights, worst, setup=self.setup
+            PolicySpec.of(model, self._normalizes, self._moments), members, weights, self.setup
         )
         policy.set_random_seed(model.seed)
         return policy

@@ -29,7 +29,6 @@ STEPS_BEFORE_WARNING = 50_000  # with no episode's end
 SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes,
 SMOOTHING_FRACTION = 0.05  # or over this fraction of a run that has few
 LARGEST_VIOLATION = 0.65  # of a limit: the multipliers move no faster for a larger one
-LARGEST_MIXTURE_VIOLATION = 0.1  # of a limit: the most that `output_gain` responds to
 # The key in stored files of each attribute that is an array.
 STORED_ARRAYS = {
     "multipliers": "multipliers",
@@ -39,7 +38,6 @@ STORED_ARRAYS = {
     "violation": "violation",
     "value_offset": "score_offset",
     "mean_costs": "mean_costs",
-    "worst_costs": "worst_costs",
     "worst_statistics": "worst_scores",
     "cumulative_costs": "cumulative_costs",
 }
@@ -82,8 +80,7 @@ class LagrangeController:
         self.value_offset = np.zeros(n_costs)
         # The output policy's constraint values, going by training episodes.
         self.mean_costs = np.zeros(n_costs)
-        self.worst_costs = np.full(n_costs, -np.inf)  # the largest statistics so far
-        self.worst_statistics = np.full(n_costs, -np.inf)  # the same, but negated for a lower limit
+        self.worst_statistics = np.full(n_costs, -np.inf)  # so far, negated for a lower limit
         self.cumulative_costs = np.zeros(n_costs)
         self.fixed_length = 0.0  # the length of the first round's episodes, if all had the same
         self.lengths: Lengths | None = None
@@ -206,7 +203,6 @@ class LagrangeController:
         if len(episodes):
             self.round.finished.append(episodes)
             self.lengths = widened(self.lengths, episodes.lengths)
-            self.worst_costs = np.maximum(self.worst_costs, episodes.costs.max(0))
             worst = (self.limits.signs * episodes.costs).max(0)
             self.worst_statistics = np.maximum(self.worst_statistics, worst)
             self.record.add_training(self._as_record(worst))
@@ -313,9 +309,6 @@ class LagrangeController:
         violation = np.where(has_limit, values - self.targets, 0.0)
         if self.settings.is_paper_schedule:
             return violation
-        if self.rounds:
-            mixture_violation = np.clip(self.mean_costs - self.targets, 0, LARGEST_MIXTURE_VIOLATION * unit)
-            violation += self.settings.output_gain * mixture_violation
         rate = min(
             1.0, max(n_episodes / SMOOTHING_EPISODES, self.schedule.round_fraction / SMOOTHING_FRACTION)
         )

@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_acrobot.agents.export.onnx_file import export
 from safe_acrobot.agents.export.sb3_model import copy_to
-from safe_acrobot.agents.limits import Checked, CostLimits, checked_limits
+from safe_acrobot.agents.limits import Checked
 from safe_acrobot.agents.output_policy.observations import as_batch
 from safe_acrobot.agents.output_policy.usage import UsageWarnings, inferred_starts
 from safe_acrobot.agents.record import worst_of_all
@@ -40,49 +40,34 @@ class OutputPolicy:
     Its expected return and costs are the weighted means of its members'. `report` is the result of its test, if it
     came from `certify`, and otherwise None. Training, `certify` and `load_policy` make these objects.
 
-    :param blueprint: What the members' networks share.
+    :param spec: What the members' networks share.
     :param members: Snapshots of the policy.
     :param weights: The probability of each member. Those of weight 0 are never played, but `certify` may use them.
-    :param worst_costs: The largest costs of all training. No verdict uses them.
-    :param cost_discount: The discount of the sums that the limits are on.
-    :param cost_limits: Those that it was trained or certified with.
-    :param cost_key: Where in `info` the costs are.
+    :param setup: How it was trained.
     :param deterministic: Whether it always takes the most likely action.
-    :param setup: The whole record of its training, in place of `cost_discount`, `cost_limits` and `cost_key`.
     """
 
     def __init__(
         self,
-        blueprint: PolicySpec,
-        members: Sequence[Member | dict[str, Any]],
+        spec: PolicySpec,
+        members: Sequence[Member],
         weights: Sequence[float] | np.ndarray,
-        worst_costs: np.ndarray | None = None,
-        cost_discount: float = 1.0,
-        cost_limits: CostLimits | None = None,
-        cost_key: CostKey | None = None,
+        setup: TrainingSetup,
         deterministic: bool = False,
-        setup: TrainingSetup | None = None,
     ) -> None:
-        self.members = [
-            member if isinstance(member, Member) else Member.restored(member) for member in members
-        ]
-        self.spec = blueprint
+        self.members = list(members)
+        self.spec = spec
         self.weights = np.array(weights, dtype=float)
         fits = self.weights.shape == (len(members),) and (self.weights >= 0).all()
         if not fits or not np.isclose(self.weights.sum(), 1):
             raise ValueError(f"expected {len(members)} weights that sum to 1, found {self.weights.tolist()}")
-        self.worst_costs = worst_costs
         self.deterministic = deterministic
-        if setup is None:
-            setup = TrainingSetup(
-                None if cost_limits is None else checked_limits(cost_limits), cost_key, cost_discount
-            )
         self.setup = replace(
             setup, worst=worst_of_all(setup.worst, *(member.worst for member in self.members))
         )
         self._env_prepared = False
-        self.observation_space = blueprint.observation_space
-        self.action_space = blueprint.action_space
+        self.observation_space = spec.observation_space
+        self.action_space = spec.action_space
         self.report: Report | None = None
         self._actors: dict[int, Actor] = {}
         self._rng = np.random.default_rng()
@@ -93,27 +78,15 @@ class OutputPolicy:
         """Those that it was trained or certified with."""
         return self.setup.cost_limits
 
-    @cost_limits.setter
-    def cost_limits(self, limits: CostLimits | None) -> None:
-        self.setup = replace(self.setup, cost_limits=None if limits is None else checked_limits(limits))
-
     @property
     def cost_key(self) -> CostKey | None:
         """Where in `info` its costs are."""
         return self.setup.cost_key
 
-    @cost_key.setter
-    def cost_key(self, key: CostKey | None) -> None:
-        self.setup = replace(self.setup, cost_key=key)
-
     @property
     def cost_discount(self) -> float:
         """The discount of the sums that its limits are on."""
         return self.setup.cost_discount
-
-    @cost_discount.setter
-    def cost_discount(self, discount: float) -> None:
-        self.setup = replace(self.setup, cost_discount=discount)
 
     @property
     def needs_masks(self) -> bool:
@@ -145,14 +118,7 @@ class OutputPolicy:
         :param members: Its snapshots.
         :param weights: Their probabilities.
         """
-        return OutputPolicy(
-            self.spec,
-            members,
-            weights,
-            self.worst_costs,
-            deterministic=self.deterministic,
-            setup=self.setup,
-        )
+        return OutputPolicy(self.spec, members, weights, self.setup, self.deterministic)
 
     def reweighted(self, weights: np.ndarray) -> "OutputPolicy":
         """The mixture with other weights, without the members that they leave out. It has no report.
@@ -316,7 +282,6 @@ class OutputPolicy:
             "blueprint": self.spec.state_dict(),
             "members": [member.state_dict() for member in self.members],
             "weights": self.weights,
-            "worst_costs": self.worst_costs,
             "deterministic": self.deterministic,
             "setup": self.setup.state_dict(),
             "report": self.report and self.report.state_dict(),
@@ -332,11 +297,10 @@ class OutputPolicy:
         state = migrations.policy_state(state)
         policy = cls(
             PolicySpec.restored(state["blueprint"], trusted),
-            state["members"],
+            [Member.restored(member) for member in state["members"]],
             state["weights"],
-            state["worst_costs"],
-            deterministic=state["deterministic"],
-            setup=TrainingSetup.restored(state["setup"]),
+            TrainingSetup.restored(state["setup"]),
+            state["deterministic"],
         )
         policy.report = state["report"] and Report.restored(state["report"])
         policy._actor(0)  # a network that cannot be built fails now, and not at the first action

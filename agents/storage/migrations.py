@@ -1,8 +1,8 @@
 """Every migration from an earlier format of the stored files.
 
 Each function takes a state of any format, and returns one of the present format. A new format adds its steps here,
-and a run to tests/fixtures. Settings need no migration, since a run stores all of its own, but a sweep that is
-started again needs the defaults that it began with.
+and a run to tests/fixtures. A run stores all of its settings, but a sweep that is started again needs the defaults
+that it began with.
 
 Format 4 gave `ARCPO`'s critic more inputs. `MlpPolicy.load_state_dict` widens an older critic, since SB3's own ways
 of loading weights go through it too.
@@ -81,7 +81,7 @@ def _controller_from_format_2(state: State) -> State:
     names = tuple(state["names"])
     size = len(names)
     sizes, squares = np.array(state["_sums"])
-    kept = "multipliers", "prices", "mean_costs", "worst_costs", "limits", "dual", "members", "_warned"
+    kept = "multipliers", "prices", "mean_costs", "limits", "dual", "members", "_warned"
     means = state["scales"]["window"][:, WINDOW_MEAN]
     return {name: state[name] for name in kept} | {
         "layout": {"names": names, "sources": (), "named": True, "env_order": names},
@@ -145,8 +145,13 @@ def _policy_from_format_2(state: State) -> State:
         "worst": {},
     }
     spec = {"env_statistics": {}, "env_moments": None} | state["blueprint"]
-    defaults = {"worst_costs": None, "deterministic": False, "report": None}
+    defaults = {"deterministic": False, "report": None}
     return defaults | state | {"blueprint": spec, "setup": setup}
+
+
+def settings(values: State) -> State:
+    """Of a run, an agent or a callback. Up to format 4 they had a gain on the mixture's violation."""
+    return {name: value for name, value in values.items() if name != "output_gain"}
 
 
 def run_defaults(first_format: int) -> State:
@@ -181,7 +186,9 @@ def preset_tables(tables: dict[str, State], first_format: int) -> dict[str, Stat
 
 
 def settings_that_name_a_run(values: State) -> State:
-    """Keys that format 3 added count only when they are not at their default, so that earlier runs keep their names."""
-    return {
-        name: value for name, value in values.items() if not (name in ("look_ahead", "adaptive_kl") and value)
-    }
+    """So that earlier runs keep their names: without format 3's new keys at their defaults, and with `output_gain`."""
+    named: State = {}
+    for name, value in values.items():
+        if not (name in ("look_ahead", "adaptive_kl") and value):
+            named |= {name: value} | ({"output_gain": 0.0} if name == "lead" else {})
+    return named

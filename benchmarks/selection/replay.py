@@ -10,8 +10,10 @@ from suite.batch_env import BatchEnv
 from suite.summary import Row
 
 from safe_acrobot.agents import OutputPolicy, certify
+from safe_acrobot.agents.limits import checked_limits
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
+from safe_acrobot.agents.training_setup import TrainingSetup
 from selection import variants
 
 TESTS = 20  # of each policy, with each variant
@@ -61,4 +63,6 @@ def compare(
         report = certify(candidates, env, episodes, seed=seed, progress_bar=False)[1]
         return report.feasible, report.mean_return / best_return
 
-    variants.compare(OutputPolicy(spec, members, weights, cost_limits=[LIMIT]), test, TESTS, key)
+    variants.compare(
+        OutputPolicy(spec, members, weights, TrainingSetup(checked_limits([LIMIT]))), test, TESTS, key
+    )

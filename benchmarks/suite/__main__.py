@@ -11,10 +11,12 @@ from suite.variants import VARIANTS, run_variant
 
 GROUPS = {"all": TASKS, "tuned-on": TUNED_ON, "held-out": HELD_OUT}
 VARIANT_GROUPS = {
-    "ablation": [name for name in VARIANTS if name.startswith("without-")],
-    "e48ce7f-ablation": [name for name in VARIANTS if name.startswith("e48ce7f-without-")],
-    "lagrangian": [name for name in VARIANTS if name.startswith("lagrangian-")],
-    "penalties": [name for name in VARIANTS if name.startswith("penalty-")],
+    group: ["reference", *(name for name in VARIANTS if name.startswith(prefix))]
+    for group, prefix in {
+        "ablation": "without-",
+        "lagrangian": "lagrangian-",
+        "penalties": "penalty-",
+    }.items()
 }
 FINAL_SEEDS = [601, 602, 603, 604, 605]  # no default was chosen with these
 

@@ -46,17 +46,13 @@ def effect(pairs: list[tuple[Row, Row]]) -> Row:
     }
 
 
-def ablation(base: str = "defaults", prefix: str = "without-") -> list[Row]:
-    """A row for each rule that has been turned off, and each algorithm.
-
-    :param base: The variant that has all the rules.
-    :param prefix: Of the names of the variants that lack one.
-    """
+def ablation() -> list[Row]:
+    """A row for each rule that has been turned off, and each algorithm."""
     lines = []
-    for variant in _variants(prefix):
+    for variant in _variants("without-"):
         for algorithm in ALGORITHMS:
-            if pairs := paired(runs_of(base, algorithm), runs_of(variant, algorithm)):
-                rule = variant.removeprefix(prefix).replace("-", " ")
+            if pairs := paired(runs_of("reference", algorithm), runs_of(variant, algorithm)):
+                rule = variant.removeprefix("without-").replace("-", " ")
                 lines.append({"rule turned off": rule, "algorithm": algorithm} | effect(pairs))
     return lines
 
@@ -70,7 +66,7 @@ def against_penalties() -> list[Row]:
     for task in TASKS:
         grid = [row for variant in _variants("penalty-") for row in runs_of(variant, "PPO", [task])]
         best = {row["seed"]: row for row in sorted(grid, key=score)}
-        if pairs := paired(runs_of("defaults", "PPO", [task]), list(best.values())):
+        if pairs := paired(runs_of("reference", "PPO", [task]), list(best.values())):
             callback, penalty = np.mean([[score(row) for row in pair] for pair in pairs], axis=0)
             line = {"task": task, "seeds": len(pairs)}
             lines.append(line | {"the callback": f"{callback:.1%}", "the best penalty": f"{penalty:.1%}"})
@@ -88,14 +84,13 @@ def against_lagrangian() -> list[Row]:
     }
     every_run = [row for runs in baselines.values() for row in runs]
     best = list({(row["task"], row["seed"]): row for row in sorted(every_run, key=score)}.values())
-    callback = [row for row, _ in paired(runs_of("defaults", "PPO"), best)]
+    callback = [row for row, _ in paired(runs_of("reference", "PPO"), best)]
     methods = {"the callback": callback} | baselines | {"PPO-Lagrangian, the best of those runs": best}
     return [{"method": method} | describe(runs) for method, runs in methods.items() if runs]
 
 
 def print_all() -> None:
     """Print each comparison that has runs."""
-    ablations = ablation(), ablation("e48ce7f", "e48ce7f-without-")
-    for lines in *ablations, against_penalties(), against_lagrangian():
+    for lines in ablation(), against_penalties(), against_lagrangian():
         if lines:
             print(f"\n{as_text(lines)}")

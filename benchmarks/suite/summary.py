@@ -13,7 +13,6 @@ from suite.tasks import HELD_OUT, TASKS, TUNED_ON
 KEYS = "variant", "algorithm", "task", "seed"
 ALGORITHMS = "ARCPO", "PPO"
 LAGRANGIAN_RATES = 0.01, 0.035, 0.1
-METHODS = {"defaults": "the defaults", "e48ce7f": "the defaults of commit e48ce7f"}
 RESAMPLES = 2000
 Row = dict[str, Any]
 
@@ -58,11 +57,10 @@ def describe(rows: list[Row]) -> Row:
 
 def main_table() -> str:
     lines = []
-    for variant, method in METHODS.items():
-        for algorithm in ALGORITHMS:
-            for title, tasks in ("tuned on", TUNED_ON), ("held out", HELD_OUT):
-                if rows := runs_of(variant, algorithm, tasks):
-                    lines.append({"method": method, "algorithm": algorithm, "tasks": title} | describe(rows))
+    for algorithm in ALGORITHMS:
+        for title, tasks in ("tuned on", TUNED_ON), ("held out", HELD_OUT):
+            if rows := runs_of("defaults", algorithm, tasks):
+                lines.append({"algorithm": algorithm, "tasks": title} | describe(rows))
     return as_text(lines)
 
 

@@ -9,7 +9,6 @@ from unittest import mock
 import numpy as np
 import tables
 
-from suite import released
 from suite.run import Run
 from suite.summary import KEYS, LAGRANGIAN_RATES
 from suite.tasks import TASKS
@@ -64,8 +63,10 @@ def _fixed_penalty(factor: float) -> Variant:
 
 
 _ARCPO = ["ARCPO"]
+_CONTINUOUS = "Throttle", "Warm start", "Safe trap", "Tracking", "Allocation", "Thermostat"
 VARIANTS = {
     "defaults": Variant(),
+    "reference": Variant(),  # the defaults again, on the code that the other variants were run on
     "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
     "without-look-ahead-margin": Variant(
         patches={"arcpo.look_ahead.needs_margin": lambda _: False}, algorithms=_ARCPO
@@ -92,14 +93,14 @@ VARIANTS = {
     "without-proportional-term": Variant({"lead": 0}),
     "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
     "without-overshoot-penalty": Variant(
-        patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=released.CONTINUOUS
+        patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=_CONTINUOUS
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
     "without-std-annealing": Variant(
-        patches={"controller.temperature.COSTLY_NOISE": np.inf}, tasks=released.CONTINUOUS
+        patches={"controller.temperature.COSTLY_NOISE": np.inf}, tasks=_CONTINUOUS
     ),
     "without-pull-into-box": Variant(
-        patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=released.CONTINUOUS
+        patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=_CONTINUOUS
     ),
     "without-peak-overshoot-cost": Variant(
         patches={"controller.cost_shaper.OVERSHOOT_WEIGHT": 0.0}, tasks=["Peak", "Lowest value"]
@@ -110,14 +111,11 @@ VARIANTS = {
 }
 VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}
 VARIANTS |= {f"penalty-{place}": _fixed_penalty(factor) for place, factor in enumerate(PENALTY_GRID, 1)}
-VARIANTS |= {name: Variant(**fields) for name, fields in released.VARIANTS.items()}
 
 
 def run_variant(name: str, algorithm: str, task: str, seed: int) -> None:
     """Make one run, and record its row."""
     variant = VARIANTS[name]
-    if name in released.VARIANTS:
-        released.check_installed()
     run = Run(TASKS[task], seed, rescale=algorithm == "ARCPO")
     with variant.patched():
         if variant.train is not None:

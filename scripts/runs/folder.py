@@ -115,7 +115,7 @@ class RunFolder:
         check_version(read_json(path / MARK).get("format"), path)
         values = read_toml(path / SETTINGS)
         with reading(path / SETTINGS):
-            self.config = RunConfig.checked(values)
+            self.config = RunConfig.checked(migrations.settings(values))
             if missing := {"env", "algo", "steps", "max_members", "algo_kwargs"} - values.keys():
                 raise ValueError(f"it lacks {', '.join(sorted(missing))}")
 

@@ -41,9 +41,9 @@ def with_runs(monkeypatch, *runs):
 def test_an_ablation_pairs_seeds_and_scores_an_uncertified_run_as_0(monkeypatch):
     with_runs(
         monkeypatch,
-        ("defaults", 1, 0.9, True),
-        ("defaults", 2, 0.8, True),
-        ("defaults", 3, 0.1, True),
+        ("reference", 1, 0.9, True),
+        ("reference", 2, 0.8, True),
+        ("reference", 3, 0.1, True),
         ("without-margin", 1, 1.2, False),
         ("without-margin", 2, 0.9, True),
     )
@@ -57,8 +57,8 @@ def test_an_ablation_pairs_seeds_and_scores_an_uncertified_run_as_0(monkeypatch)
 def test_the_penalty_to_beat_is_each_seeds_best_certified_one(monkeypatch):
     with_runs(
         monkeypatch,
-        ("defaults", 1, 0.9, True),
-        ("defaults", 2, 0.8, True),
+        ("reference", 1, 0.9, True),
+        ("reference", 2, 0.8, True),
         ("penalty-1", 1, 1.5, False),
         ("penalty-2", 1, 0.6, True),
         ("penalty-1", 2, 1.0, True),
@@ -71,9 +71,9 @@ def test_the_penalty_to_beat_is_each_seeds_best_certified_one(monkeypatch):
 def test_the_callback_meets_ppo_lagrangian_on_the_same_runs_and_at_its_best_rate(monkeypatch):
     with_runs(
         monkeypatch,
-        ("defaults", 1, 0.9, True),
-        ("defaults", 2, 0.8, True),
-        ("defaults", 3, 0.1, True),
+        ("reference", 1, 0.9, True),
+        ("reference", 2, 0.8, True),
+        ("reference", 3, 0.1, True),
         ("lagrangian-0.01", 1, 1.5, False),
         ("lagrangian-0.01", 2, 1.0, True),
         ("lagrangian-0.1", 1, 0.6, True),

@@ -4,9 +4,7 @@ import numpy as np
 
 from safe_acrobot.agents.exact.tabular.methods.pool import Pool
 from safe_acrobot.agents.exact.tabular.proof import TOUCHING, Proof
-from safe_acrobot.agents.exact.tabular.solution import ConvergenceError, InfeasibleError
-
-__all__ = ["InfeasibleError", "slater_margin"]
+from safe_acrobot.agents.exact.tabular.solution import ConvergenceError
 
 
 def slater_margin(pool: Pool, proof: Proof, near_best: bool = False) -> float:
