@@ -111,7 +111,8 @@ def test_a_cost_that_turns_nan_stops_the_run_and_leaves_its_checkpoint(cli):
 
 
 @pytest.mark.parametrize(
-    "name", ["format-1-arcpo", "format-1-sac", "format-2-limits", "format-3-ppo", "format-4-arcpo"]
+    "name",
+    ["format-1-arcpo", "format-1-sac", "format-2-limits", "format-3-ppo", "format-4-arcpo", "format-5-arcpo"],
 )
 def test_a_stored_run_opens_whole(cli, name):
     shutil.copytree(FIXTURES / name, "run")
