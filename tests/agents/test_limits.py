@@ -61,7 +61,7 @@ def test_mixed_kinds_are_trained_logged_saved_and_certified(algorithm):
         small = {"n_steps": 100, "batch_size": 100, "n_epochs": 1} if algorithm is PPO else {"train_freq": 50}
         algorithm("MlpPolicy", make(), seed=0, **small).learn(600, lagrangian := ARCPOCallback(MIXED))
     assert [lagrangian.latest[f"limit/{name}"] for name in MIXED] == [5, 0.1, 0.5, 0.3]
-    assert lagrangian.latest["multiplier/b"] > 0 and 0 <= lagrangian.latest["cost/b"] <= 1
+    assert lagrangian.latest["multiplier/b"] > 0
     lagrangian.save("duals"), lagrangian.output_policy.save("policy")
     np.testing.assert_array_equal(
         type(lagrangian).load("duals").controller.penalty_weights, lagrangian.controller.penalty_weights

@@ -75,7 +75,12 @@ def test_a_seed_fixes_the_run_and_a_saved_model_carries_on_bit_for_bit():
     np.testing.assert_array_equal(first.output_policy.weights, second.output_policy.weights)
     assert (first.multipliers == second.multipliers).all() and first.multipliers.any()
     assert (weights(first) != weights(other)).any()
-    assert ARCPO.load("model").predict(np.zeros(6, np.float32))[0] in (0, 1, 2)
+    first.save("model")
+    observations = np.random.default_rng(0).normal(size=(200, 6)).astype(np.float32)
+    actions = [
+        model.predict(observations, deterministic=True)[0] for model in (ARCPO.load("model"), first, other)
+    ]
+    assert (actions[0] == actions[1]).all() and (actions[0] != actions[2]).any()
 
 
 def test_a_native_vector_env_builds_no_info_for_each_env(monkeypatch):

@@ -79,7 +79,7 @@ def test_with_a_clear_gradient_the_look_ahead_keeps_the_margin_before_the_multip
     assert np.mean(log.of("cost/cost")[-10:]) == pytest.approx(12, abs=0.5)
 
 
-def test_the_papers_schedule_has_none_of_the_additions():
+def test_the_papers_schedule_has_no_look_ahead_adaptive_kl_lead_margin_or_staggering():
     def weights(**switches):
         envs = EpisodeLog(offer_envs.Service(4))
         agent = ARCPO("MlpPolicy", envs, [10], schedule="paper", seed=0, n_steps=30, **switches).learn(1200)

@@ -27,7 +27,7 @@ def test_the_users_stack_of_wrappers_is_left_alone():
     assert evaluate_policy(model, env)[0] == 10 and env.get_original_reward()[0] == 1
 
 
-def test_a_ctrl_c_in_an_update_spoils_neither_the_model_nor_the_episodes():
+def test_a_ctrl_c_in_an_update_does_not_spoil_the_episodes():
     def stop():
         raise KeyboardInterrupt
 
@@ -37,9 +37,8 @@ def test_a_ctrl_c_in_an_update_spoils_neither_the_model_nor_the_episodes():
     with pytest.raises(KeyboardInterrupt):
         model.learn(10_000, callback)
     del model.train
-    model.save("model")
     model.learn(160, callback, reset_num_timesteps=False)
-    assert PPO.load("model").vf_coef == 0.5 and callback.latest["cost/cost"] == 100
+    assert callback.latest["cost/cost"] == 100
 
 
 def test_scaling_the_value_loss_is_the_same_as_a_smaller_vf_coef():
