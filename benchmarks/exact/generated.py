@@ -1,8 +1,6 @@
 """Small problems of every kind, drawn at random. Each claim of `solve` is checked by an independent linear program."""
 
-import argparse
 import collections
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +9,7 @@ import tables
 from scipy import optimize, sparse
 
 from exact.reference import Tables, evaluated, occupancy, program
+from exact.trials import run
 from safe_acrobot.agents.exact import ConvergenceError, InfeasibleError, Solution, TabularCMDP, solve
 
 CRITERIA = "discounted", "until the end", "horizon", "average"
@@ -180,15 +179,7 @@ def trial(seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=5000)
-    parser.add_argument("--first-seed", type=int, default=100_000)
-    args = parser.parse_args()
-    with ProcessPoolExecutor(2) as pool:
-        trials = list(pool.map(trial, range(args.first_seed, args.first_seed + args.problems), chunksize=20))
-    for each in trials:
-        if each["outcome"] in ("unsolved", "false"):
-            print(each)
+    trials = run(trial, 5000, __doc__)
     rows = []
     for criterion in CRITERIA:
         group = [each for each in trials if each["criterion"] == criterion]

@@ -1,15 +1,14 @@
 """The twenty convex problems in other units and with other origins, drawn at random. No claim may be false."""
 
-import argparse
 import collections
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import tables
 
 from exact.convex_problems import PROBLEMS
+from exact.trials import run
 from safe_acrobot.agents.exact import minimize
 
 CLOSE = 1e-4  # of the optimum, and of a constraint's terms
@@ -44,15 +43,7 @@ def trial(seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", type=int, default=2000)
-    parser.add_argument("--first-seed", type=int, default=100_000)
-    args = parser.parse_args()
-    with ProcessPoolExecutor(2) as pool:
-        trials = list(pool.map(trial, range(args.first_seed, args.first_seed + args.problems), chunksize=20))
-    for each in trials:
-        if each["outcome"] != "optimal":
-            print(each)
+    trials = run(trial, 2000, __doc__)
     counts = collections.Counter(each["outcome"] for each in trials)
     row = {"problems": len(trials)} | {
         outcome: counts[outcome] for outcome in ("optimal", "unsolved", "false")

@@ -96,6 +96,7 @@ class Search:
         if best is not self.centre:
             self.centre = best
             self.method = method
+            self._stretch[:] = 1
             self.scale, self._changes, self.tolerances = self._local = units_at(
                 self.functions, best.x, self._local
             )
@@ -125,6 +126,10 @@ class Search:
         for slack in 0, 1e-4, None:  # none, a tenth of the tolerance, and any
             feasible = slack is not None
             aim = np.eye(len(values))[0] if feasible else weights / weights.max(initial=1e-300)
+            if (
+                not feasible
+            ):  # HiGHS drops tiny entries, which would make a steep tangent of the objective a constraint
+                table[owner == 0] = levels[owner == 0] = 0
             ranges = [*box, (None, None), *[(0, slack)] * (len(values) - 1)]
             result = optimize.linprog(
                 np.append(np.zeros_like(x), aim), table, -levels / norms, bounds=ranges, options=PRECISE

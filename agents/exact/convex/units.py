@@ -88,5 +88,8 @@ def units_at(functions: Functions, x: np.ndarray, last: Units | None = None) -> 
     scale = np.array([_scale(functions, x, values, sizes, i, guess) for i, guess in enumerate(guesses)])
     changes = _changes(functions, x, values, scale)[0]
     tolerances[0] += np.clip(RELATIVE * descent, FINEST * height, RELATIVE * height)
+    tolerances[1:] += RELATIVE * np.abs(
+        values[1:]
+    )  # this decides nothing, but keeps a far constraint in range
     floors = FLAT * changes[functions.start == 0].max(0, initial=0) * (functions.first == 0)
     return Units(scale, changes.max(0), np.maximum(np.maximum(tolerances, floors), 1e-300))

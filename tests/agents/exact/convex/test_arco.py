@@ -184,6 +184,8 @@ def test_the_unit_of_one_variable_changes_nothing(objective, constraints, start,
         # A valley that falls too gently to show nearby, a weak objective along an equality, and a far bound.
         ((lambda x: 1 + (x[0] - x[1]) ** 2 - 1e-8 * x.sum(), lambda x: x.sum() - 1e8, [0, 0]), 0),
         ((lambda x: 1 - x[0] / 1e17, lambda x: [x[0] - x[1], x[1] - x[0], x[1] - 1e17], [1, 1]), 0),
+        ((lambda x: x[0] ** 2, lambda x: 1 - x[0] / 1e12, [1]), 1e24),
+        ((lambda x: x[0] ** 2, lambda x: 1 - x[0] / 1e20, [1]), 1e40),
         ((lambda x: -x[0], lambda x: x[0] / 1e25 - 1, [1]), -1e25),
         ((lambda x: 1 / x[0] if x[0] > 0 else np.nan, lambda x: 1 - x[0], [2]), 0),
     ],
