@@ -264,7 +264,7 @@ def test_the_distilled_policy_has_the_mixtures_exact_value_and_costs():
     rng = np.random.default_rng(0)
     states = np.arange(20)
     agent = ARCPO("MlpPolicy", many(problem.to_gymnasium), [-2], seed=0)
-    dynamics = Dynamics(problem)
+    dynamics = Dynamics(problem, problem.usable())
     members = []
     for limit in -4, np.inf:
         agent.cost_limits = [limit]
