@@ -45,6 +45,7 @@ class Induction(Planner):
         super().__init__(model)
         self.model = model
         self._values = np.zeros((model.steps + 1, len(model.states)))
+        self._numbers = np.arange(model.shape[1], dtype=np.min_scalar_type(model.shape[1]))[:, None]
         self.solve(model.rewards, 0.0)
 
     def solve(self, rewards: np.ndarray, tolerance: float, to_beat: float = np.inf) -> float:
@@ -56,7 +57,9 @@ class Induction(Planner):
         ):
             flat += model.rows @ after
             np.maximum.reduce(table, 0, out=now)
-        self.actions = q.argmax(1)
+        self.actions = (
+            ((q == values[:-1, None]) * self._numbers).max(1).astype(np.intp)
+        )  # quicker than argmax
         self.evaluations += 1
         self.rounding = ROUNDING * model.horizon * float(np.abs(values).max())
         return float(model.start @ values[0]) + self.rounding
