@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,10 @@ def occupancy(tables: Tables, policy: np.ndarray, dense: bool = True) -> np.ndar
             limit /= limit.sum(1, keepdims=True)
         return (tables.start @ limit)[:, None] * policy
     if tables.is_episodic:
-        moves = sparse.diags_array(1.0 * (moves.diagonal() < 1 - 1e-14)) @ moves
+        reached = np.isfinite(
+            csgraph.dijkstra(moves > 0, indices=np.flatnonzero(tables.start), min_only=True)
+        )
+        moves = sparse.diags_array(1.0 * np.append(reached[:-1], False)) @ moves
     system = sparse.csc_array(sparse.eye_array(len(policy)) - moves.T)
     visits = (
         np.linalg.solve(system.toarray(), tables.start) if dense else linalg.spsolve(system, tables.start)

@@ -7,6 +7,7 @@ import numpy as np
 
 from safe_acrobot.agents.exact.tabular.average import Average
 from safe_acrobot.agents.exact.tabular.dynamics import Dynamics
+from safe_acrobot.agents.exact.tabular.endings import Endless
 from safe_acrobot.agents.exact.tabular.feasibility import slater_margin
 from safe_acrobot.agents.exact.tabular.forbidden import HUGE, ordinary_size
 from safe_acrobot.agents.exact.tabular.horizon import Horizon
@@ -86,9 +87,8 @@ def solve(
     model = model_of(problem, usable)
     ordinary = problem.usable(only_marks=False)
     if not np.array_equal(ordinary, usable):
-        with contextlib.suppress(
-            ValueError, ConvergenceError
-        ):  # then the actions with huge entries are needed
+        # Any of these may mean that the actions with huge entries are needed.
+        with contextlib.suppress(ValueError, ConvergenceError, Endless):
             if solution := _without_outliers(model, model_of(problem, ordinary), options):
                 return solution
     try:
@@ -125,7 +125,10 @@ def _without_outliers(whole: Model, ordinary: Model, options: Options) -> Soluti
 
 
 def _solve(model: Model, options: Options) -> Solution:
-    answer = _answer(Proof(model, options.epsilon, options.progress), options)
+    try:
+        answer = _answer(Proof(model, options.epsilon, options.progress), options)
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("rounding stopped the search for the best mixture") from None
     solution = answer.solution
     if not answer.is_proven:
         asked = f", where epsilon is {options.epsilon:g}: raise" if options.epsilon else ": give an"

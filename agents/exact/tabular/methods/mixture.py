@@ -89,13 +89,19 @@ class Mixture:
             blocking = np.flatnonzero(
                 (falls > 0) & (sizes > PIVOT * sizes.max()) & ((basis > 0) | (not free))
             )
+            moves = np.where(sizes > PIVOT * sizes.max(), -falls, 0)
+            if not len(blocking) and gains[entering] + gains[basis] @ moves <= 0:
+                gains = np.where(np.arange(len(gains)) == entering, -np.inf, gains)  # its gain was rounding
+                continue
             if not len(blocking) and not free:
                 direction = np.zeros(len(gains))
-                direction[[*basis, entering]] = *np.where(sizes > PIVOT * sizes.max(), -falls, 0), 1
+                direction[[*basis, entering]] = *moves, 1
                 raise Unbounded(direction[1 + self._count :])
             if not len(blocking):  # loops give any slack that is wanted
                 basis[(basis == 0) & (levels < 0)] = entering
                 return max(0.0, float(prices @ self._totals)), np.zeros(self._count)
             ratios = np.maximum(levels[blocking], 0) / falls[blocking]
             basis[blocking[np.lexsort([-sizes[blocking], ratios])[0]]] = entering
-        return float(prices @ self._totals), np.maximum(prices[:-1], gains[1 : 1 + self._count])
+        least = gains[1 : 1 + self._count]  # a limit with slack has exactly this price
+        has_slack = np.isin(np.arange(1, 1 + self._count), basis)
+        return float(prices @ self._totals), np.where(has_slack, least, np.maximum(prices[:-1], least))

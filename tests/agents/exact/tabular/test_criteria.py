@@ -42,7 +42,7 @@ def maintenance(weeks=52, **keywords):
 
 
 def test_no_claim_about_a_generated_problem_is_false():
-    trials = [generated.trial(seed) for seed in range(240)]
+    trials = [generated.trial(seed) for seed in [*range(240), 100117]]
     assert [each for each in trials if each["outcome"] in ("false", "unsolved")] == []
     assert {"optimal", "infeasible", "unbounded"} <= {each["outcome"] for each in trials}
 
@@ -276,3 +276,11 @@ def test_predict_counts_the_steps_of_each_env():
         solution.predict(-1)
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="no state"):
         [solution.predict(0) for _ in range(3)]
+
+
+def test_a_state_that_only_an_outlier_leaves_is_no_end():
+    moves = [[[1, 0], [0, 1]], [[0, 1]] * 2]  # stay for nothing, or leave at a huge price
+    three = np.zeros((3, 2, 3))
+    three[0, :, 1], three[1:, :, 1:] = 1, moves
+    problem = TabularCMDP(three, [[1, 0], [0, -1e6], [0, 0]], np.zeros((3, 2)), 1, 1, [1, 0, 0])
+    assert solve(problem).value == pytest.approx(1 - 1e6)
