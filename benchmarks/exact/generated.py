@@ -179,7 +179,7 @@ def trial(seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    trials = run(trial, 5000, __doc__)
+    trials = run(trial, 5000, 200_000, __doc__)
     rows = []
     for criterion in CRITERIA:
         group = [each for each in trials if each["criterion"] == criterion]

@@ -43,7 +43,7 @@ def trial(seed: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    trials = run(trial, 2000, __doc__)
+    trials = run(trial, 2000, 100_000, __doc__)
     counts = collections.Counter(each["outcome"] for each in trials)
     row = {"problems": len(trials)} | {
         outcome: counts[outcome] for outcome in ("optimal", "unsolved", "false")

@@ -8,11 +8,13 @@ from typing import Any
 Trial = dict[str, Any]
 
 
-def run(trial: Callable[[int], Trial], problems: int, description: str | None) -> list[Trial]:
-    """It prints those that were false or unsolved. No seed from 200,000 on was used to tune the solvers."""
+def run(
+    trial: Callable[[int], Trial], problems: int, first_seed: int, description: str | None
+) -> list[Trial]:
+    """It prints those that were false or unsolved. The solvers were not tuned on the default seeds."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--problems", type=int, default=problems)
-    parser.add_argument("--first-seed", type=int, default=200_000)
+    parser.add_argument("--first-seed", type=int, default=first_seed)
     args = parser.parse_args()
     with ProcessPoolExecutor(2) as pool:
         trials = list(pool.map(trial, range(args.first_seed, args.first_seed + args.problems), chunksize=20))
