@@ -142,8 +142,6 @@ def as_if_saved(state: dict[str, Any]) -> dict[str, Any]:
 def load_state(path: PathLike, kind: str) -> dict[str, Any]:
     if not Path(path).is_file():
         raise StorageError(f"{path} does not exist")
-    if Path(path).suffix == ".onnx":
-        raise StorageError(f"{path} is an ONNX file, which onnxruntime runs. This needs a saved {kind}")
     with reading(path):
         try:
             with safetensors.safe_open(path, "np") as file:
@@ -153,6 +151,10 @@ def load_state(path: PathLike, kind: str) -> dict[str, Any]:
                     raise StorageError(f"{path} holds a saved {metadata['kind']}, not a saved {kind}")
                 arrays = [file.get_tensor(str(i)) for i in range(len(file.keys()))]
         except safetensors.SafetensorError as error:
+            if Path(path).suffix == ".onnx":
+                raise StorageError(
+                    f"{path} is an ONNX file, which onnxruntime runs. This needs a saved {kind}"
+                ) from None
             raise StorageError(f"{path} is truncated, or is not a safe-acrobot file ({error})") from None
         if metadata["crc32"] != checksum(metadata["tree"], arrays):
             raise StorageError(f"{path} is damaged: its checksum does not match its contents")

@@ -298,3 +298,8 @@ def test_load_policy_says_what_an_onnx_file_is():
     Path("policy.onnx").write_bytes(b"\x08\x09")
     with pytest.raises(ValueError, match="is an ONNX file"):
         load_policy("policy.onnx")
+
+
+def test_a_saved_policy_loads_whatever_its_suffix():
+    arms([0.25, 0.75]).save("policy.onnx")
+    assert load_policy("policy.onnx").weights.tolist() == [0.25, 0.75]
