@@ -138,9 +138,8 @@ class ConstrainedEvalCallback(EventCallback):
         if self.best_model_save_path is not None:
             check_writable(Path(self.best_model_save_path, BEST_POLICY))
         if self._trainer is None:
-            self._evaluator(
-                sequential=False
-            )  # with no limits from anywhere, this fails now and not at the first evaluation
+            # With no limits from anywhere, this fails now and not at the first evaluation.
+            self._evaluator(sequential=False)
         super()._on_training_start()
         if self.callback_on_new_best is not None:
             self.callback_on_new_best.on_training_start(self.locals, self.globals)

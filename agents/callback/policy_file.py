@@ -41,9 +41,8 @@ class PolicyFile:
     def __init__(self, path: PathLike) -> None:
         self.given = path
         self.path = Path(path)
-        self._own: tuple[int, ...] | None = (
-            None  # the signature of the file, when it was known to be this run's
-        )
+        # The signature of the file, when it was known to be this run's.
+        self._own: tuple[int, ...] | None = None
         self._next_save = 0.0
 
     def _signature(self) -> tuple[int, ...] | None:

@@ -130,9 +130,8 @@ def select(policy: OutputPolicy, evaluator: Evaluator, episodes: int, single: bo
     evaluator.max_steps = LARGEST_STEP_SHARE * max_steps
     try:
         weights = _select(candidates, single)
-    except (
-        OutOfStepsError
-    ):  # episodes were longer than expected, so the choice rests on those that have ended
+    except OutOfStepsError:
+        # Episodes were longer than expected, so the choice rests on those that have ended.
         del candidates.members[len(candidates.samples) :]
         if candidates.samples:
             weights = selection.select(

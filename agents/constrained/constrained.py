@@ -168,9 +168,9 @@ class ConstrainedMixin:
         self.controller.layout = reader.layout
         ceilings = EnvCeilings(model.env)
         self.controller.set_env(ceilings.env)
-        self.controller.max_values = ceilings.known(limits, reader, self.cost_discount, checker.source_steps)[
-            0
-        ]
+        self.controller.max_values, _ = ceilings.known(
+            limits, reader, self.cost_discount, checker.source_steps
+        )
         space = model.action_space
         action_dim = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
         self.controller.temperature.action_dim = action_dim

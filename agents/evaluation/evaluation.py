@@ -104,13 +104,15 @@ def put_on_record(member: Member, played: Episodes, setup: EvaluationSetup, dete
     return member.with_worst(worst)
 
 
+def _terms(setup: EvaluationSetup, policy: Any, deterministic: bool) -> dict[str, Any]:
+    """What the extension of a test must keep."""
+    return setup.terms() | {"policy": fingerprint_of(policy), "deterministic": deterministic}
+
+
 def _with_evidence(verdict: Verdict, evaluator: Evaluator, policy: Any) -> Report:
     if not verdict.report.sequential:
         return verdict.report
-    terms = evaluator.evaluation_setup.terms() | {
-        "policy": fingerprint_of(policy),
-        "deterministic": verdict.report.deterministic,
-    }
+    terms = _terms(evaluator.evaluation_setup, policy, verdict.report.deterministic)
     return replace(verdict.report, evidence=replace(verdict.evidence, terms=terms))
 
 
@@ -265,10 +267,7 @@ def evaluate(
     env = as_vec_env(env)
     evaluation_setup = EvaluationSetup(env, setup, cost_limits, cost_key, max_cost, max_steps is not None)
     if extend is not None and earlier is not None:
-        _check_same_terms(
-            extend,
-            evaluation_setup.terms() | {"policy": fingerprint_of(policy), "deterministic": deterministic},
-        )
+        _check_same_terms(extend, _terms(evaluation_setup, policy, deterministic))
         evaluation_setup = EvaluationSetup(
             env, setup, earlier.terms["cost_limits"], cost_key, max_cost, sequential=True
         )

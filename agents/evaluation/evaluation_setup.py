@@ -65,11 +65,10 @@ class EvaluationSetup:
         self._from_record = cost_limits is None and not self._from_env
         self.given = limits_for(env, cost_limits, setup.limits_by_name() if same_costs else setup.cost_limits)
         self.reader = cost_reader(env, self.cost_key, self.given, setup.cost_layout if same_costs else None)
+        numbers: Any = None if max_cost is None else as_numbers(max_cost, "max_cost").tolist()
         self._given_max_cost: Any = (
-            max_cost if max_cost is None else as_numbers(max_cost, "max_cost").tolist()
+            dict(zip(max_cost, numbers, strict=True)) if isinstance(max_cost, Mapping) else numbers
         )
-        if isinstance(max_cost, Mapping):
-            self._given_max_cost = dict(zip(max_cost, as_numbers(max_cost, "max_cost").tolist(), strict=True))
         self.sequential = sequential
         self.ceilings = EnvCeilings(env)
         self._is_other_env = self.ceilings.env.differs_from(setup.record.env)

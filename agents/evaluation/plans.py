@@ -8,7 +8,7 @@ import numpy as np
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.report.bounds import ConfidenceBounds, last_look, log_payouts, log_wealth
 from safe_acrobot.agents.report.evidence import Evidence
-from safe_acrobot.agents.report.report import histogram
+from safe_acrobot.agents.report.report import is_within
 
 FEWEST_EPISODES = 30  # a test that cannot pass still plays this many, for its estimates
 HOPELESS_ERRORS = 4  # an estimate this many standard errors past its limit will not come back
@@ -148,8 +148,7 @@ class SequentialPlan(Plan):
         def are_met(size: int) -> bool:
             values = bounds.constraint_values(np.concatenate(self._statistics)[:size])
             return all(
-                bounds.bound(k, *histogram(values[:, k]), size, worst[k], self._cut)
-                <= bounds.limits.constraint_limits[k]
+                is_within(bounds, k, values[:, k], worst[k], self._cut)
                 for k in np.flatnonzero(bounds.is_seen).tolist()
             )
 
@@ -172,9 +171,8 @@ class _Wealth:
         self._ceilings = {k: ceiling for k, ceiling in self._ceilings.items() if ceiling > self._limits[k]}
         self._payouts = {k: cut * self._payout(k, ceiling) for k, ceiling in self._ceilings.items()}
         self._sums = np.zeros((2, len(self._limits)))
-        self._lowest = np.zeros(
-            len(self._limits)
-        )  # no episode is taken to be better than the best so far, or 0
+        # No episode is taken to be better than the best so far, or 0.
+        self._lowest = np.zeros(len(self._limits))
 
     def _payout(self, k: int, value: float) -> np.ndarray:
         return log_payouts(np.array([value]), self._limits[k], self._ceilings[k])[0]

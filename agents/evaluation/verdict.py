@@ -41,9 +41,8 @@ def _check_episodes(
     groups = evidence.members * (not evaluator.evaluation_setup.sequential)
     rows = np.arange(len(groups))
     latest = rows[len(rows) - len(endpoints.envs) :]
-    if (
-        evaluator.evaluation_setup.sequential
-    ):  # each env's last episode spans the end of the test, so tends to be long
+    if evaluator.evaluation_setup.sequential:
+        # Each env's last episode spans the end of the test, so tends to be long.
         rows = np.delete(rows, len(rows) - 1 - np.unique(evidence.envs[::-1], return_index=True)[1])
     fresh = np.isin(latest, rows)
     checks = [(latest[fresh], endpoints.of(fresh))] + [(rows, everything.of(rows))] * (evidence.calls > 1)

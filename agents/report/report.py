@@ -188,13 +188,17 @@ def histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, counts / len(values)
 
 
+def is_within(bounds: ConfidenceBounds, k: int, values: np.ndarray, worst: float, cut: int) -> bool:
+    """Whether the bound on these constraint values is within limit `k`."""
+    return bool(
+        bounds.bound(k, *histogram(values), len(values), worst, cut) <= bounds.limits.constraint_limits[k]
+    )
+
+
 def passed_last_look(bounds: ConfidenceBounds, k: int, values: np.ndarray, worst: float, cut: int) -> bool:
     """A seen ceiling is easy to fool with few episodes, or with many looks. Other limits need no such care."""
     if not bounds.is_seen[k]:
         return True
     if len(values) < SEEN_EPISODES or not bounds.sequential:
         return len(values) >= SEEN_EPISODES
-    look = last_look(len(values))
-    return bool(
-        bounds.bound(k, *histogram(values[:look]), look, worst, cut) <= bounds.limits.constraint_limits[k]
-    )
+    return is_within(bounds, k, values[: last_look(len(values))], worst, cut)

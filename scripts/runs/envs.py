@@ -15,9 +15,8 @@ from safe_acrobot.agents.limits import Limits, limits_for, max_costs_in_order
 from safe_acrobot.scripts.runs.config import RunConfig
 from safe_acrobot.wrappers.costs import cost_reader
 
-STEPS_PER_ENV = (
-    10_000  # at least, under a budget: envs step together, so each must have room for many episodes
-)
+# At least, under a budget: envs step together, so each must have room for many episodes.
+STEPS_PER_ENV = 10_000
 
 
 def named_module(env_id: str) -> str | None:

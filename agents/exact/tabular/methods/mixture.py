@@ -86,10 +86,8 @@ class Mixture:
             falls = np.linalg.solve(square, table[:, entering])
             # A slack is as large as the excesses are, and a weight is at most 1.
             sizes = np.abs(falls) * np.abs(square).max(0)
-            blocking = np.flatnonzero(
-                (falls > 0) & (sizes > PIVOT * sizes.max()) & ((basis > 0) | (not free))
-            )
             moves = np.where(sizes > PIVOT * sizes.max(), -falls, 0)
+            blocking = np.flatnonzero((moves < 0) & ((basis > 0) | (not free)))
             if not len(blocking) and gains[entering] + gains[basis] @ moves <= 0:
                 gains = np.where(np.arange(len(gains)) == entering, -np.inf, gains)  # its gain was rounding
                 continue

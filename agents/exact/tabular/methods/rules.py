@@ -17,11 +17,8 @@ from safe_acrobot.agents.exact.tabular.proof import Answer, Proof
 
 UNSEEN = 1e-200  # visits
 NEGLIGIBLE = 1e-13  # of all the visits
-DETOURS = (
-    1e-2,
-    2e-7,
-    2e-8,
-)  # shares of the episodes, to be sent to a loop which the optimum uses but never enters
+# Shares of the episodes, to be sent to a loop which the optimum uses but never enters.
+DETOURS = 1e-2, 2e-7, 2e-8
 ROUNDS_EACH = 100  # for each limit
 
 
