@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from safe_acrobot.agents.eval_callback import ConstrainedEvalCallback
     from safe_acrobot.agents.evaluation import evaluate
     from safe_acrobot.agents.limits import Limit
+    from safe_acrobot.agents.off_policy import OffPolicyARCPO
     from safe_acrobot.agents.output_policy import OutputPolicy, load_policy
     from safe_acrobot.agents.report import LimitWarning, Report
 
@@ -20,6 +21,7 @@ __all__ = [
     "ConstrainedEvalCallback",
     "Limit",
     "LimitWarning",
+    "OffPolicyARCPO",
     "OutputPolicy",
     "Report",
     "certify",
@@ -34,6 +36,7 @@ __getattr__ = lazy_names(
         "ConstrainedEvalCallback": "eval_callback",
         "Limit": "limits",
         "LimitWarning": "report",
+        "OffPolicyARCPO": "off_policy",
         "OutputPolicy": "output_policy",
         "Report": "report",
         "certify": "certificate",

@@ -1,20 +1,28 @@
-"""ARCPO's torch policies, and the choice between the fast and the plain way to run them."""
+"""The agents' torch policies, and their compiled forms. Stored files name this module."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.preprocessing import is_image_space
-from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor, MlpExtractor, NatureCNN
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.preprocessing import is_image_space, preprocess_obs
+from stable_baselines3.common.torch_layers import (
+    CombinedExtractor,
+    FlattenExtractor,
+    MlpExtractor,
+    NatureCNN,
+    get_actor_critic_arch,
+)
 from torch import nn
 
-from safe_acrobot.agents.networks import layers, range_features
-from safe_acrobot.agents.networks.distributions import half_range
+from safe_acrobot.agents.networks import kernels, layers, range_features
+from safe_acrobot.agents.networks.distributions import half_range, within_box
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
-from safe_acrobot.wrappers.batches import Observations
+from safe_acrobot.agents.networks.rms_mlp import RMS_EPSILON, RmsMlp
+from safe_acrobot.wrappers.batches import Observations, mapped
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
@@ -228,57 +236,115 @@ def as_mlp(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: 
     return Mlp(parameters, sizes, activation, not plain_box, *statistics)
 
 
-class TorchNetwork:
-    """The plain path: any torch network behind `Mlp`'s interface, with derivatives from autograd."""
+class RmsNorm(nn.Module):
+    """With no weights, and in operations that every ONNX runtime has."""
+
+    def forward(self, units: torch.Tensor) -> torch.Tensor:
+        return units / ((units * units).mean(1, keepdim=True) + RMS_EPSILON).sqrt()
+
+
+def rms_layers(sizes: Sequence[int]) -> nn.Sequential:
+    """The torch form of `RmsMlp`."""
+    parts = [(nn.Linear(*pair), RmsNorm(), nn.ReLU()) for pair in itertools.pairwise(sizes)]
+    return nn.Sequential(*[layer for part in parts for layer in part][:-2])
+
+
+def log_std_of(squashed: Any) -> Any:
+    """The log standard deviations of `ActorPolicy`'s Gaussian, from the tanh of its outputs for them."""
+    return 2.5 * squashed - 1.5
+
+
+class ActorPolicy(BasePolicy):
+    """`OffPolicyARCPO`'s policy: an actor on flattened and normalised observations. The agent has the critics.
+
+    :param observation_space: Discrete parts of it are one-hot.
+    :param action_space: A Box, for a Gaussian that tanh squashes, or a Discrete.
+    :param lr_schedule: Unused, as the agent has the optimiser.
+    :param net_arch: The hidden layers of every network, or `dict(pi=[...], qf=[...])` for the actor and the critics.
+    """
+
+    mean: torch.Tensor
+    scale: torch.Tensor
 
     def __init__(
-        self, policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray
+        self,
+        observation_space: spaces.Space,
+        action_space: Any,
+        lr_schedule: Any = None,
+        net_arch: Any = None,
     ) -> None:
-        self.parameters = parameters
-        self._policy = policy
-        self._extractor = modules[0]
-        self._rest = nn.Sequential(*modules[1:])
-        self._tensors = parameters_of(modules)
-
-    def prepare(self, observations: Observations) -> Any:
-        return observations
-
-    def forward(self, inputs: Any, keep_graph: bool = True) -> tuple[np.ndarray, Any]:
-        extract: Callable[..., torch.Tensor] = super(ActorCriticPolicy, self._policy).extract_features
-        with torch.set_grad_enabled(keep_graph):
-            outputs = self._rest(extract(self._policy.obs_to_tensor(inputs)[0], self._extractor))
-        return outputs.detach().numpy(), outputs
-
-    def _gradients(
-        self, graph: torch.Tensor, output_gradient: torch.Tensor, create_graph: bool
-    ) -> Sequence[torch.Tensor]:
-        free = [tensor for tensor in self._tensors if tensor.requires_grad]
-        found = iter(
-            torch.autograd.grad(
-                graph,
-                free,
-                output_gradient,
-                retain_graph=True,
-                create_graph=create_graph,
-                materialize_grads=True,
-            )
+        is_box = isinstance(action_space, spaces.Box)
+        super().__init__(observation_space, action_space, squash_output=is_box, normalize_images=False)
+        self.net_arch = [128, 128] if net_arch is None else net_arch
+        actor_arch, self.critic_arch = get_actor_critic_arch(self.net_arch)
+        if not all(isinstance(size, int) and size > 0 for size in (*actor_arch, *self.critic_arch)):
+            raise ValueError(f"net_arch must hold whole numbers above 0, found {net_arch}")
+        is_dict = isinstance(observation_space, spaces.Dict)
+        self._parts: Any = cast(Any, observation_space).spaces if is_dict else {None: observation_space}
+        edges = np.cumsum([0, *map(spaces.flatdim, self._parts.values())]).tolist()
+        self.columns = dict(
+            zip(self._parts, itertools.starmap(slice, itertools.pairwise(edges)), strict=True)
         )
-        return [next(found) if tensor.requires_grad else torch.zeros_like(tensor) for tensor in self._tensors]
+        self.sizes = [edges[-1], *actor_arch, spaces.flatdim(action_space) * (2 if is_box else 1)]
+        self.layers = rms_layers(self.sizes)
+        self.register_buffer("mean", torch.zeros(edges[-1]))
+        self.register_buffer("scale", torch.ones(edges[-1]))
+        self._flat = np.zeros(0, np.float32)
 
-    def backward(self, graph: Any, output_gradient: np.ndarray) -> np.ndarray:
-        return flattened(self._gradients(graph, torch.from_numpy(output_gradient), create_graph=False))
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The flat weights, and the observations' means and scales. They share the tensors' memory."""
+        if self.layers[0].weight.data_ptr() != self._flat.ctypes.data:  # type: ignore[operator]
+            self._flat = shared_array(list(self.parameters()))
+        return self._flat, self.mean.numpy(), self.scale.numpy()
 
-    def jvp(self, graph: Any, direction: np.ndarray) -> np.ndarray:
-        # The backward pass is linear in its output gradient, so differentiating it again gives the forward derivative.
-        output_gradient = torch.zeros_like(graph, requires_grad=True)
-        gradient = torch.cat(
-            [part.flatten() for part in self._gradients(graph, output_gradient, create_graph=True)]
+    def _flat_tensor(self, observations: Any) -> torch.Tensor:
+        parts = [
+            preprocess_obs(observations if key is None else observations[key], space, False)
+            for key, space in self._parts.items()
+        ]
+        widths = [part.stop - part.start for part in self.columns.values()]
+        return torch.cat(
+            [cast(Any, part).reshape(-1, width) for part, width in zip(parts, widths, strict=True)], 1
         )
-        return torch.autograd.grad(gradient @ torch.from_numpy(direction), output_gradient)[0].numpy()
 
+    def flat(self, observations: Observations) -> np.ndarray:
+        """A batch of observations with one in each row, before normalisation."""
+        if not all(isinstance(space, spaces.Box) for space in self._parts.values()):
+            return self._flat_tensor(mapped(torch.as_tensor, observations)).numpy()
+        parts = [observations if key is None else observations[key] for key in self._parts]
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=np.float32)
 
-Network = Mlp | TorchNetwork
+    def action_parameters(self, observations: Any) -> tuple[torch.Tensor, Any]:
+        """Logits and None, or a Gaussian's means and log standard deviations."""
+        inputs = ((self._flat_tensor(observations) - self.mean) * self.scale).clamp(-INPUT_CLIP, INPUT_CLIP)
+        outputs = self.layers(inputs)
+        if not self.squash_output:
+            return outputs, None
+        half = self.sizes[-1] // 2
+        return outputs[:, :half], log_std_of(outputs[:, half:].tanh())
 
+    def _predict(self, observation: Any, deterministic: bool = False) -> torch.Tensor:
+        outputs, log_std = self.action_parameters(observation)
+        if log_std is not None:
+            return (outputs if deterministic else outputs + log_std.exp() * torch.randn_like(outputs)).tanh()
+        return (
+            outputs.argmax(1) if deterministic else torch.distributions.Categorical(logits=outputs).sample()
+        )
 
-def network_for(policy: ActorCriticPolicy, modules: Sequence[nn.Module], parameters: np.ndarray) -> Network:
-    return as_mlp(policy, modules, parameters) or TorchNetwork(policy, modules, parameters)
+    def compiled(self) -> Callable[[Observations], np.ndarray]:
+        """`predict`'s deterministic actions for a batch, without torch."""
+        network, (weights, mean, scale) = RmsMlp(self.sizes), self.arrays()
+        space: Any = self.action_space
+
+        def act(observations: Observations) -> np.ndarray:
+            inputs = kernels.normalized(self.flat(observations), mean, scale, INPUT_CLIP)
+            outputs = network.forward(weights, inputs.T)
+            if not self.squash_output:
+                return outputs.argmax(0)
+            return within_box(np.tanh(outputs[: len(outputs) // 2].T), space)
+
+        return act
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        """What SB3's `policy.save` keeps in order to build it again."""
+        return {name: getattr(self, name) for name in ("observation_space", "action_space", "net_arch")}

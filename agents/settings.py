@@ -1,4 +1,4 @@
-"""The keywords of `ARCPO` and `ARCPOCallback`, with their defaults and checks. Importing this does not load torch."""
+"""The keywords of the agents and the callback, with their defaults and checks. Importing this does not load torch."""
 
 import difflib
 import inspect
@@ -71,7 +71,7 @@ class Settings(BaseModel):
 
 
 class DualSettings(Settings):
-    """The keywords that control the Lagrange multipliers. Both `ARCPOCallback` and `ARCPO` take them.
+    """The keywords that control the Lagrange multipliers. The callback and both agents take them.
 
     A round is the interval between two updates of the multipliers. Greek letters are the paper's.
     """
@@ -170,6 +170,42 @@ class ARCPOSettings(DualSettings, LearnerSettings):
     """All of `ARCPO`'s keywords."""
 
 
+class SoftActorCriticSettings(Settings):
+    """The keywords of `OffPolicyARCPO`'s learner. Those that SB3's SAC has too mean the same."""
+
+    gamma: Annotated[Number, Field(gt=0, lt=1)] | Auto = "auto"
+    """The discount of the action values. "auto" is from 0.95 to 0.995, by the episodes' lengths, and may be less
+    for costs."""
+    learning_rate: Positive = 1e-3
+    """Of every network at the start. It falls to 0.3 of that."""
+    batch_size: Annotated[Whole, Field(ge=1, le=65_536)] = 128
+    """The steps in the minibatch of an update."""
+    buffer_size: Annotated[Whole, Field(ge=100, le=10**9)] = 1_000_000
+    """The most steps that the replay buffer holds. Memory is taken only for those of the run."""
+    learning_starts: Count | Auto = "auto"
+    """The steps before the first update. They have random actions, or those of `warmup_policy`. "auto" is a
+    twentieth of the run, and at most 2,000."""
+    updates_per_step: Annotated[Number, Field(gt=0, le=100)] | Auto = "auto"
+    """The updates of the critics for each step of the env. "auto" gives a run about 200,000 in all, but from 0.5 to
+    4 for each step."""
+    n_steps: Annotated[Whole, Field(ge=1, le=100)] | Auto = "auto"
+    """The steps of the n-step returns. "auto" is 5, but fewer for short episodes and for actions of many dimensions."""
+    tau: Fraction = 0.005
+    """The fraction of the way that a target network moves in an update."""
+    target_entropy: Number | Auto = "auto"
+    """The entropy that the entropy coefficient is tuned for. "auto" falls over the run."""
+
+
+class OffPolicySettings(DualSettings, SoftActorCriticSettings):
+    """All of `OffPolicyARCPO`'s keywords."""
+
+    @model_validator(mode="after")
+    def _tunes_its_temperature(self) -> Self:
+        if (self.temperature, self.final_temperature) != ("auto", "auto"):
+            raise ValueError("OffPolicyARCPO tunes its temperature: set target_entropy in its place")
+        return self
+
+
 class DualKeywords(TypedDict, total=False):
     """The fields of `DualSettings`, in the form that editors and type checkers complete."""
 
@@ -210,6 +246,20 @@ class ARCPOKeywords(DualKeywords, total=False):
     normalize_observations: bool
     look_ahead: bool
     adaptive_kl: bool
+
+
+class OffPolicyKeywords(DualKeywords, total=False):
+    """The same for `OffPolicySettings`."""
+
+    gamma: float | Auto
+    learning_rate: float
+    batch_size: int
+    buffer_size: int
+    learning_starts: int | Auto
+    updates_per_step: float | Auto
+    n_steps: int | Auto
+    tau: float
+    target_entropy: float | Auto
 
 
 Class = TypeVar("Class", bound=type)

@@ -47,6 +47,8 @@ INHERITED = {
 MODEL_COUNTERS = "num_timesteps", "_n_updates", "_episode_num", "_n_calls", "exploration_rate"
 # The methods of a policy between its layers and its action. A class that overrides none acts as SB3's do.
 ACTING_METHODS = "_predict", "get_distribution", "_get_action_dist_from_latent", "extract_features"
+# The method of `HerReplayBuffer` that relabels some rows, and asks its `env` for their rewards.
+RELABELLING_METHOD = "_get_virtual_samples"
 # What `torch.compile` adds to the names of a module's tensors.
 COMPILED_PREFIX = "_orig_mod."
 # Where Gymnasium's `TimeLimit` keeps its limit.

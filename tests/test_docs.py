@@ -13,6 +13,7 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import certify, evaluate, exact
+from safe_acrobot.agents.constrained.agent import ConstrainedAgent
 from safe_acrobot.agents.settings import ARCPOSettings
 from safe_acrobot.scripts.runs.config import RunConfig
 
@@ -56,7 +57,7 @@ def briefly(monkeypatch):
         return lambda model, total_timesteps, *rest, **keywords: learn(model, 1000, *rest, **keywords)
 
     monkeypatch.setattr(OnPolicyAlgorithm, "learn", few_steps(OnPolicyAlgorithm.learn))
-    monkeypatch.setattr(agents.ARCPO, "learn", few_steps(agents.ARCPO.learn))
+    monkeypatch.setattr(ConstrainedAgent, "learn", few_steps(ConstrainedAgent.learn))
     monkeypatch.setattr(agents, "certify", few_episodes(certify))
     monkeypatch.setattr(agents, "evaluate", few_episodes(evaluate))
 

@@ -66,6 +66,7 @@ def test_the_docstrings_describe_exactly_the_parameters(value):
     ("cls", "fields", "keywords"),
     [
         (agents.ARCPO, settings.ARCPOSettings.model_fields, settings.ARCPOKeywords),
+        (agents.OffPolicyARCPO, settings.OffPolicySettings.model_fields, settings.OffPolicyKeywords),
         (agents.ARCPOCallback, settings.DualSettings.model_fields, settings.DualKeywords),
     ],
 )

@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv
 
+from safe_acrobot.agents.limits import Limit
+
 COMMAND = [sys.executable, "-m", "safe_acrobot.scripts"]
 SMALL = ["--set", "num_envs=8", "--set", "n_steps=100", "--set", "episodes=64", "--set", "hidden=[16]"]
 SMALL += [
@@ -143,3 +145,31 @@ class Scripted(gym.Env):
 
 def paid(env, action):
     return float(action)
+
+
+class Heater(gym.Env):
+    """It earns its temperature, whose noisy reading must peak under 7. The best that it can hold is about 6.25."""
+
+    observation_space = action_space = spaces.Box(-1, 1, (1,))
+    sign = 1
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.heat = 0, 3.0
+        return np.float32([self.heat / 5 - 1]), {}
+
+    def step(self, action):
+        self.time += 1
+        self.heat += 0.3 * (5 + 5 * float(action[0]) - self.heat)
+        seen = self.heat + self.np_random.normal(0, 0.25)
+        return np.float32([seen / 5 - 1]), self.heat, False, self.time == 40, {"cost": self.sign * seen}
+
+
+class Cooler(Heater):
+    """Its mirror image, for a limit on a lowest value."""
+
+    sign = -1
+
+
+HEAT, COLD = Limit(7, of="max", risk=0.05), Limit(at_least=-7, of="min", risk=0.05)
+BEST_HEAT = 249

@@ -11,6 +11,22 @@ from safe_acrobot.wrappers.lookup import wrapper_stack
 from safe_acrobot.wrappers.vector_add_cost import CostFunction
 
 
+class _NotingDict(dict):
+    """Adds each key that is looked up to a set."""
+
+    def __init__(self, parts: dict[str, Any], keys: set[str]) -> None:
+        super().__init__(parts)
+        self._keys = keys
+
+    def __getitem__(self, key: str) -> Any:
+        self._keys.add(key)
+        return super().__getitem__(key)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        self._keys.add(key)
+        return super().get(key, default)
+
+
 class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Gives an env a cost, from a formula.
 
@@ -33,6 +49,13 @@ class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         self._fn = fn
         self._observation: Any = None
+        self._keys_read: set[str] | None = None
+
+    def keys_read(self) -> set[str]:
+        """Those of a Dict observation that the formula has looked up since the first call of this method."""
+        if self._keys_read is None:
+            self._keys_read = set()
+        return self._keys_read
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -42,7 +65,10 @@ class AddCost(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         chosen = copy.deepcopy(action)  # some envs rescale it in place
         observation, reward, terminated, truncated, info = self.env.step(action)
-        cost = self._fn(self._observation, chosen, observation, info)
+        before, after = self._observation, observation
+        if self._keys_read is not None and isinstance(observation, dict):
+            before, after = (_NotingDict(each, self._keys_read) for each in (before, after))
+        cost = self._fn(before, chosen, after, info)
         self._observation = copy.deepcopy(observation)
         return observation, reward, terminated, truncated, {**info, "cost": cost}
 

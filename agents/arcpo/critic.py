@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from safe_acrobot.agents.arcpo.network import Network
 from safe_acrobot.agents.arcpo.trpo import outputs_of
 from safe_acrobot.agents.networks import kernels
-from safe_acrobot.agents.policies import Network
 from safe_acrobot.wrappers.batches import row
 
 

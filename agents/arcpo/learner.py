@@ -11,6 +11,7 @@ from safe_acrobot.agents import policies
 from safe_acrobot.agents.arcpo import horizon
 from safe_acrobot.agents.arcpo.advantages import Transitions
 from safe_acrobot.agents.arcpo.critic import Critic
+from safe_acrobot.agents.arcpo.network import network_for
 from safe_acrobot.agents.arcpo.rollout import Rollout
 from safe_acrobot.agents.arcpo.step_size import GradientSignal
 from safe_acrobot.agents.arcpo.trpo import Batch, TrustRegion
@@ -70,12 +71,12 @@ class Learner:
         log_std = [policy.log_std] if hasattr(policy, "log_std") else []
         parameters = policies.shared_array([*policies.parameters_of(actor), *log_std])
         split = len(parameters) - sum(part.numel() for part in log_std)
-        self.actor = policies.network_for(policy, actor, parameters[:split])
+        self.actor = network_for(policy, actor, parameters[:split])
         self.distribution = distribution_for(policy.action_space, parameters[split:])
         self.trust_region = TrustRegion(
             parameters, self.actor, self.distribution, _units(policy, split, len(parameters))
         )
-        network = policies.network_for(policy, critic, policies.shared_array(policies.parameters_of(critic)))
+        network = network_for(policy, critic, policies.shared_array(policies.parameters_of(critic)))
         self.critic = Critic(network, *(part.detach().numpy() for part in policy.value_net.parameters()))
         self._normalizers = [m for m in (actor[0], critic[0]) if isinstance(m, policies.NormalizingExtractor)]
         self._observation_rms = RunningMeanStd(1e-8, (actor[0].features_dim,))  # type: ignore[arg-type]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from safe_acrobot.agents.arcpo.network import Network
 from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
-from safe_acrobot.agents.policies import Network
 from safe_acrobot.wrappers.batches import Observations, joined
 from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step
 
@@ -48,7 +48,7 @@ def collect(
     actor: Network,
     distribution: Categorical | Gaussian,
     rng: np.random.Generator,
-    on_step: Callable[[np.ndarray, Step], bool],
+    on_step: Callable[[np.ndarray, np.ndarray, Step], bool],
 ) -> tuple[Rollout, Observations, bool]:
     """Return the rollout, the latest observations, and False if `on_step` stopped it early."""
     all_observations = [observations]
@@ -59,14 +59,15 @@ def collect(
     for t in range(n_steps):
         outputs, _ = actor.forward(actor.prepare(observations), keep_graph=False)
         actions = distribution.sample(outputs, rng)
-        step = cost_env.step(distribution.for_env(actions))
+        clipped = distribution.for_env(actions)
+        step = cost_env.step(clipped)
         observations = step.observations
         all_observations.append(observations)
         history.append((outputs, actions, step.rewards, step.dones, *step.checked))
         if step.truncated is not None:
             truncated.append(t * len(actions) + step.truncated)
             final_observations.append(step.last_observations(step.truncated))
-        continue_training = on_step(actions, step)
+        continue_training = on_step(actions, clipped, step)
         if not continue_training:
             break
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_acrobot.agents.arcpo.look_ahead import raised_step
+from safe_acrobot.agents.arcpo.network import Network
 from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
-from safe_acrobot.agents.policies import Network
 from safe_acrobot.agents.settings import LearnerSettings
 from safe_acrobot.wrappers.batches import row
 

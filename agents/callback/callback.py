@@ -5,7 +5,6 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
-from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
@@ -51,8 +50,6 @@ def _unsupported_reason(model: BaseAlgorithm, callbacks: list[BaseCallback]) -> 
         return f"{type(model).__name__} does not show its steps to callbacks, so costs cannot be measured"
     if sum(isinstance(callback, ARCPOCallback) for callback in callbacks) > 1:
         return "two of them would fight over one penalty: give all the limits to one"
-    if isinstance(getattr(model, "replay_buffer", None), HerReplayBuffer):
-        return "HerReplayBuffer computes new rewards from goals, and they would lack the penalty"
     return None
 
 
@@ -132,7 +129,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
                 if self.controller is None
                 else self.controller.penalty_weights
             )
-            self._replay = ShapedReplay(model.replay_buffer, weights)
+            self._replay = ShapedReplay(model.replay_buffer, limits, weights)
         self._set_wrappers_multipliers()
         self._stop_checking()  # an error may have ended the last `learn`
         self._checker = self._new_checker(self.training_env, self._shaping.reader)
@@ -208,7 +205,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         if self._replay is not None:
             if self._shaping.wrapped:
                 self._check_rewards(rewards, penalty if self._wrapper_penalizes else no_penalty)
-            self._replay.note(shaped)
+            self._replay.note(shaped, step.costs, step.ends)
         correction = no_penalty if self._wrapper_penalizes else self._shaping.penalize(self.locals, penalty)
         self._shaping.show(self.locals, correction)
         measured = np.concatenate([step.rewards[:, None], step.costs], axis=1)
@@ -271,7 +268,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
             self._write_entry()
             self._set_wrappers_multipliers()
             if self._replay is not None:
-                self._replay.reshape(self.controller.penalty_weights)
+                self._replay.reshape(self.controller.penalty_weights, self.controller.cost_shaper)
             if self._policy_file is not None and self._policy_file.is_due:
                 self._policy_file.save(self.output_policy)
 
@@ -293,7 +290,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self._keep_edits()
         self._resume_state.flush()
         if self._replay is not None:
-            self._replay.commit()
+            self._replay.close()
         self._keep_latest_if_stopped_early()
         if self._policy_file is not None:
             self._policy_file.save(self.output_policy)

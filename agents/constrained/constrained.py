@@ -1,4 +1,4 @@
-"""The attributes and the steps of training that `ARCPO` and `ARCPOCallback` have in common."""
+"""The attributes and the steps of training that the agents and the callback have in common."""
 
 import math
 import warnings
@@ -39,7 +39,7 @@ def planned_steps(model: BaseAlgorithm) -> int:
 
 
 class ConstrainedMixin:
-    """The base of both. A change to the numbers in `cost_limits` takes effect at the end of the round."""
+    """The base of all three. A change to the numbers in `cost_limits` takes effect at the end of the round."""
 
     settings: DualSettings
     cost_limits: CostLimits | None
@@ -52,6 +52,7 @@ class ConstrainedMixin:
     _normalizes = True  # whether members apply VecNormalize's statistics by themselves
     _moments: normalizers.Moments | None = None  # noted in training, since the env may be closed afterwards
     _observation_sample: Reservoir | None = None  # observations of the first rollouts, as the model got them
+    _deploys_deterministic = False
     _first_round = 0  # of this call of `learn`
 
     def _trained_model(self) -> BaseAlgorithm:
@@ -94,9 +95,8 @@ class ConstrainedMixin:
             weights = np.ones(1)
         else:
             members, weights = controller.members.mixture()
-        policy = OutputPolicy(
-            PolicySpec.of(model, self._normalizes, self._moments), members, weights, self.setup
-        )
+        spec = PolicySpec.of(model, self._normalizes, self._moments)
+        policy = OutputPolicy(spec, members, weights, self.setup, self._deploys_deterministic)
         policy.set_random_seed(model.seed)
         return policy
 
@@ -219,4 +219,4 @@ class ConstrainedMixin:
             and controller.members.members
             and model.num_timesteps < planned_steps(model)
         ):
-            controller.members.keep_latest(replace(self._snapshot(), round=controller.dual.round))
+            controller.members.keep("latest", replace(self._snapshot(), round=controller.dual.round))

@@ -9,16 +9,18 @@ import numpy as np
 from safe_acrobot.agents.controller import alerts, log, margin
 from safe_acrobot.agents.controller.cost_shaper import CostShaper
 from safe_acrobot.agents.controller.members import Members
+from safe_acrobot.agents.controller.off_policy_schedule import OffPolicySchedule
 from safe_acrobot.agents.controller.round import Round
 from safe_acrobot.agents.controller.scales import Scales
-from safe_acrobot.agents.controller.schedule import Schedule, break_even_multiplier, forgetting
+from safe_acrobot.agents.controller.schedule import SMOOTHING_EPISODES, PaperSchedule, Schedule, forgetting
 from safe_acrobot.agents.controller.temperature import Temperature
+from safe_acrobot.agents.controller.watch import Watch
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters, PIDDual
 from safe_acrobot.agents.episodes import Episodes, EpisodeTracker
 from safe_acrobot.agents.limits import Limits, snapped, stored_limits
 from safe_acrobot.agents.record import Record, WorstEpisodes, statistic_keys
 from safe_acrobot.agents.report.bounds import ConfidenceBounds
-from safe_acrobot.agents.settings import DualSettings
+from safe_acrobot.agents.settings import DualSettings, OffPolicySettings
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.storage import migrations
 from safe_acrobot.agents.training_setup import Lengths, widened
@@ -26,21 +28,22 @@ from safe_acrobot.wrappers.costs import CostError, CostLayout
 from safe_acrobot.wrappers.description import EnvDescription
 
 STEPS_BEFORE_WARNING = 50_000  # with no episode's end
-SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes,
-SMOOTHING_FRACTION = 0.05  # or over this fraction of a run that has few
-LARGEST_VIOLATION = 0.65  # of a limit: the multipliers move no faster for a larger one
 # The key in stored files of each attribute that is an array.
 STORED_ARRAYS = {
     "multipliers": "multipliers",
     "penalty_weights": "prices",
     "targets": "targets",
-    "multiplier_scale": "multiplier_scale",
-    "violation": "violation",
     "value_offset": "score_offset",
     "mean_costs": "mean_costs",
     "worst_statistics": "worst_scores",
     "cumulative_costs": "cumulative_costs",
 }
+
+
+def schedule_for(settings: DualSettings, n_costs: int) -> Schedule:
+    if settings.is_paper_schedule:
+        return PaperSchedule(settings, n_costs)
+    return (OffPolicySchedule if isinstance(settings, OffPolicySettings) else Schedule)(settings, n_costs)
 
 
 class LagrangeController:
@@ -63,7 +66,7 @@ class LagrangeController:
         self.tracker = EpisodeTracker(limits.kinds, settings.cost_discount)
         self.round = Round.empty(n_costs)
         self.cost_shaper = CostShaper(limits, settings.cost_discount)
-        self.schedule = Schedule(settings)
+        self.schedule = schedule_for(settings, n_costs)
         self.scales = Scales.unknown(n_costs)
         self.temperature = Temperature(settings)
         dual_class = PIDDual if settings.dual == "pid" else AcceleratedDual
@@ -73,9 +76,6 @@ class LagrangeController:
         self.multipliers = np.zeros(n_costs)  # in reward per unit of cost
         self.penalty_weights = np.zeros(limits.n_shaped_costs)
         self.targets = limits.constraint_limits.copy()  # the limits, tightened by the margin
-        self.multiplier_scale = np.ones(n_costs)  # see `Scales.natural_multiplier`
-        # The violation of the targets: normalised, and smoothed over the latest episodes.
-        self.violation = np.zeros(n_costs)
         # The part of a constraint value that shaped costs do not explain.
         self.value_offset = np.zeros(n_costs)
         # The output policy's constraint values, going by training episodes.
@@ -86,11 +86,11 @@ class LagrangeController:
         self.lengths: Lengths | None = None
         self.record = Record()
         self.max_values = np.full(n_costs, np.inf)  # the ceilings that a test on this env would know
+        self.watch = Watch(n_costs)
         self._warned = False
 
     def _parameters(self, t: int) -> Parameters:
-        break_even = break_even_multiplier(self.multiplier_scale, self.violation)
-        return self.schedule.parameters(t, self.dual.dual, self.multiplier_scale, break_even)
+        return self.schedule.parameters(t, self.dual.dual)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -124,13 +124,14 @@ class LagrangeController:
             "lengths": self.lengths,
             "record": self.record.state_dict(),
             "_warned": self._warned,
+            "watch": self.watch.state_dict(),
             "layout": self.layout._asdict(),
             "limits": stored_limits(self.limits.each),
             "dual": self.dual.state_dict(),
-            "pace": self.schedule.round_fraction,
+            **self.schedule.state_dict(),
             "scales": vars(self.scales),
             "exploration": self.temperature.state_dict(),
-            "origins": self.cost_shaper.origins,
+            **self.cost_shaper.state_dict(),
         }
         if with_members:
             state["members"] = self.members.state_dict()
@@ -149,11 +150,12 @@ class LagrangeController:
         self.lengths = state["lengths"]
         self.record = Record.restored(state["record"])
         self._warned = bool(state["_warned"])
+        self.watch.load_state_dict(state["watch"])
         self.dual.load_state_dict(state["dual"])
-        self.schedule.round_fraction = float(state["pace"])
+        self.schedule.load_state_dict(state)
         self.scales = Scales(**state["scales"])
         self.temperature = Temperature(settings, **state["exploration"])
-        self.cost_shaper.origins = state["origins"]
+        self.cost_shaper.load_state_dict(state)
         if "members" in state:
             self.members.load_state_dict(state["members"])
             self.round = Round.restored(state["round"])
@@ -188,6 +190,7 @@ class LagrangeController:
         dones: np.ndarray,
         shaped: np.ndarray,
         stepped: np.ndarray | None = None,
+        counted: np.ndarray | None = None,
     ) -> Episodes:
         """Take in steps, and return the episodes that they finished.
 
@@ -195,13 +198,16 @@ class LagrangeController:
         :param dones: Which steps ended an episode, shape (n_steps, n_envs).
         :param shaped: What `cost_shaper.shape` makes of those.
         :param stepped: Which steps were real, and not spent on a reset. By default, all.
+        :param counted: Which steps the output policy played. Only its episodes move the multipliers. By default, all.
         """
         self.round.add_steps(shaped)
         self.record.steps += dones.size
         self.cumulative_costs += rewards_and_costs[..., 1:].sum((0, 1))
         episodes = self.tracker.add(rewards_and_costs, dones, stepped).finished
         if len(episodes):
-            self.round.finished.append(episodes)
+            own = episodes if counted is None else episodes[counted[dones & stepped]]
+            self.round.finished += [own] if len(own) else []
+            self.watch.note_returns(episodes.returns)
             self.lengths = widened(self.lengths, episodes.lengths)
             worst = (self.limits.signs * episodes.costs).max(0)
             self.worst_statistics = np.maximum(self.worst_statistics, worst)
@@ -228,6 +234,9 @@ class LagrangeController:
         episodes = Episodes.joined(finished_round.finished)
         values = limits.constraint_values(episodes.costs)
         mean = episodes.mean()._replace(costs=snapped(values.mean(0), limits.constraint_limits))
+        is_waiting = self.schedule.is_holding_back(self.dual.dual)
+        table = np.column_stack([episodes.returns, values])
+        self.watch.add_round(table, steps, total_steps, self.names, limits, is_waiting)
         unit = self._update_scales(finished_round, episodes, values, total_steps)
         self._update_targets(unit, progress)
 
@@ -239,13 +248,15 @@ class LagrangeController:
             trained_excess=float(np.max((mean.costs - limits.constraint_limits) / unit)),
             worst=self._as_record((limits.signs * episodes.costs).max(0)),
         )
-        weight = self.dual.update(self._smoothed_violation(mean.costs, unit, len(episodes)))  # steps 6 to 8
+        over_targets = np.where(np.isfinite(limits.constraint_limits), mean.costs - self.targets, 0.0)
+        excess = self.schedule.excess(over_targets, unit, len(episodes), self.dual.dual)
+        weight = self.dual.update(excess)  # steps 6 to 8
         self.members.add(member, weight)  # step 10
         standard_errors = np.sqrt(self.scales.recent.variance / len(episodes)) / unit
         self.members.update_archive(member, float(standard_errors.max()))
         self.mean_costs += weight * (mean.costs - self.mean_costs)
 
-        multiplier_unit = 1.0 if self.settings.is_paper_schedule else self.scales.multiplier
+        multiplier_unit = self.scales.multiplier if self.schedule.is_scale_free else 1.0
         self.multipliers = self.dual.multipliers * multiplier_unit  # step 4
         self.penalty_weights = self.multipliers @ self.cost_weights()
         reward_size = self.scales.shaped_reward(
@@ -263,11 +274,12 @@ class LagrangeController:
         statistics = self.limits.signs * episodes.costs
         earlier_cost_unit = self.scales.cost_unit.copy()
         self.scales.update(finished_round, values, statistics, float(episodes.lengths.mean()))
-        if not self.settings.is_paper_schedule:
+        if self.schedule.is_scale_free:
             # A multiplier's unit grows when its costs shrink. It would raise the penalty just as that starts to work.
             ratios = np.ones(len(self.limits))
             np.divide(self.scales.cost_unit, earlier_cost_unit, out=ratios, where=earlier_cost_unit > 0)
             self.dual.rescale(ratios)
+        self.cost_shaper.set_widths(np.sqrt(self.scales.median.statistic_variance))
         self.schedule.note_round(self.dual.round, finished_round.steps / total_steps)
         if not self.rounds and np.ptp(episodes.lengths) == 0:
             self.fixed_length = float(episodes.lengths[0])
@@ -289,31 +301,18 @@ class LagrangeController:
 
         # How far under its limit a policy can go is a guess, and no finer than the spread of episodes or the
         # present violation. One episode that happened to land on the limit would otherwise make it 0.
-        guesses = [np.abs(known_slack), np.sqrt(self.scales.recent.variance), self.violation * unit]
+        guesses = [np.abs(known_slack), np.sqrt(self.scales.recent.variance), self.schedule.violation * unit]
         slack = np.minimum(np.max(guesses, axis=0), unit)
         slack = np.where(slack > 0, slack, unit)
-        self.multiplier_scale = self.scales.natural_multiplier(slack / self._value_per_step_cost())
+        # A policy that is on a limit on a peak is still charged for coming near it.
+        charged = np.where(self.limits.is_peak, self.scales.recent.step_size, 0)
+        self.schedule.note_scales(self.scales, slack / self._value_per_step_cost() + charged, progress)
 
     def _margin_for_test(self) -> np.ndarray:
         late = self.record.worst()
         worst = np.array([late.get(key, -np.inf) for key in self._keys()])
         bounds = ConfidenceBounds(self.limits, self.max_values)
         return margin.margin_for_test(bounds, self.scales.recent.variance, worst)
-
-    def _smoothed_violation(self, values: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
-        """The violation that moves the multipliers: normalised and clipped, or raw under the paper's schedule.
-
-        It is smoothed first. Otherwise the clip would cut off most of a rare, large cost in a round of few episodes.
-        """
-        has_limit = np.isfinite(self.limits.constraint_limits)
-        violation = np.where(has_limit, values - self.targets, 0.0)
-        if self.settings.is_paper_schedule:
-            return violation
-        rate = min(
-            1.0, max(n_episodes / SMOOTHING_EPISODES, self.schedule.round_fraction / SMOOTHING_FRACTION)
-        )
-        self.violation += rate * (violation / unit - self.violation)
-        return np.clip(self.violation, -LARGEST_VIOLATION, LARGEST_VIOLATION)
 
     def cost_weights(self) -> np.ndarray:
         """The weight of each shaped cost in each limit's penalty, shape (n_limits, n_shaped_costs)."""
@@ -364,5 +363,5 @@ class LagrangeController:
     def warn_of_missed_limits(self) -> None:
         if self.rounds:
             alerts.warn_of_missed_limits(self.names, self.mean_costs, self.limits)
-        elif not self.round.finished:
+        elif not self.round.finished and self.lengths is None:
             self._warn_of_no_episodes()

@@ -1,21 +1,25 @@
 """Turning a limit of any kind into a cost at each step, which a learner can be penalised for."""
 
+from typing import Any
+
 import numpy as np
 
 from safe_acrobot.agents.episodes import MEAN, SUM, EpisodeTracker
 from safe_acrobot.agents.limits import Limits
 
 INDICATOR_MULTIPLIER = 10  # the multiplier, in its own unit, at which an indicator takes half of the penalty
-# Under a limit on a peak, each step also costs this times how far it is past the limit.
-OVERSHOOT_WEIGHT = 1.0
+# Under a limit on a peak, steps are charged from this many standard deviations of the peaks below the threshold,
+HINGE_STDS = 5.0
+WIDEST_HINGE = 0.25  # but from no further than this fraction of the way to the lowest cost so far
 
 
 class CostShaper:
     """Gives a step cost for each limit, and after those an indicator for each chance constraint.
 
     Over an episode a step cost adds up to the episode's statistic, up to a constant, so every step that moves the
-    statistic is penalised. An indicator is 1 at the step that takes the statistic out of range, and -1 on its
-    return. The step costs and the indicators together are the shaped costs.
+    statistic is penalised. A peak is the exception, since most of its rises are harmless: a step is charged only for
+    being near or past the threshold. An indicator is 1 at the step that takes the statistic out of range, and -1 on
+    its return. The step costs and the indicators together are the shaped costs.
 
     :param limits: They say which statistic of each cost is limited.
     :param discount: Of sums.
@@ -25,6 +29,35 @@ class CostShaper:
         self.limits = limits
         self.tracker = EpisodeTracker(limits.kinds, discount)
         self.origins = np.zeros(0)  # the usual first value of each statistic, which no policy can change
+        self._lowest = np.full(len(limits), np.inf)  # of the signed costs so far
+        self._widths = np.zeros(len(limits))  # of the hinges
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        return {"origins": self.origins, "hinges": np.array([self._lowest, self._widths])}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.origins = state["origins"]
+        self._lowest, self._widths = state["hinges"]
+
+    def set_widths(self, stds: np.ndarray) -> None:
+        """From the standard deviations of the episodes' statistics."""
+        room = np.maximum(self.limits.thresholds - np.where(np.isfinite(self._lowest), self._lowest, 0), 0)
+        self._widths = np.minimum(HINGE_STDS * stds, WIDEST_HINGE * room)
+
+    def charge_peaks(self, step_costs: np.ndarray, costs: np.ndarray) -> None:
+        """Write the step costs of the limits on a peak. A replay buffer's are written again when the widths change.
+
+        The charge rises as a parabola up to the threshold, so that a multiplier can place the policy anywhere in that
+        width, and from there as a line.
+
+        :param step_costs: Shape (..., n_costs) or wider.
+        :param costs: The env's own, shape (..., n_costs). A step whose cost is NaN is left as it is.
+        """
+        for k in np.flatnonzero(self.limits.is_peak).tolist():
+            past = self.limits.signs[k] * costs[..., k] - self.limits.thresholds[k]
+            width = self._widths[k]
+            near = np.clip(past + width, 0, width) ** 2 / (2 * width) if width else 0
+            np.copyto(step_costs[..., k], near + np.maximum(past, 0), where=~np.isnan(past))
 
     def shape(
         self, rewards_and_costs: np.ndarray, dones: np.ndarray, stepped: np.ndarray | None = None
@@ -49,9 +82,9 @@ class CostShaper:
         # A mean is measured from its threshold, so that ending an episode early saves nothing.
         baseline = np.where((limits.kinds == MEAN) & np.isfinite(limits.thresholds), limits.thresholds, 0)
         step_costs = limits.signs * np.where(is_summed, costs, tracked.after - before) - baseline
-        # If a policy reaches the peak anyway, no single step changes it. The overshoot still gives a gradient.
-        overshoot = np.maximum(limits.signs * costs - limits.thresholds, 0)
-        step_costs += OVERSHOOT_WEIGHT * np.where(limits.is_peak, overshoot, 0)
+        real_costs = costs.reshape(-1, len(limits)) if stepped is None else costs[stepped]
+        self._lowest = np.minimum(self._lowest, (limits.signs * real_costs).min(0, initial=np.inf))
+        self.charge_peaks(step_costs, costs)
         indicators = limits.violated(tracked.after).astype(float) - limits.violated(before)
 
         shaped = np.concatenate(

@@ -54,9 +54,9 @@ class Members:
             if role not in self.archive or rating >= self.archive[role][0]:
                 self.archive[role] = (rating, member)
 
-    def keep_latest(self, member: Member) -> None:
+    def keep(self, role: str, member: Member) -> None:
         """Archive a policy that no round has measured."""
-        self.archive["latest"] = (0.0, member)
+        self.archive[role] = (0.0, member)
 
     def take_in(self, members: list[Member], weights: np.ndarray) -> None:
         """Keep a stored output policy of this run. Its weights count only if there are no members here yet."""

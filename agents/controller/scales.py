@@ -105,6 +105,16 @@ class Scales:
         return RoundStatistics(*self.window.mean(0))
 
     @property
+    def median(self) -> RoundStatistics:
+        """The medians over the window, which leave out rounds in which the policy changed much."""
+        return RoundStatistics(*np.median(self.window, 0))
+
+    @property
+    def step_sizes(self) -> np.ndarray:
+        """Of each round in the window."""
+        return self.window[:, RoundStatistics._fields.index("step_size")]
+
+    @property
     def latest(self) -> RoundStatistics:
         return RoundStatistics(*self.window[-1])
 
@@ -127,18 +137,18 @@ class Scales:
         """The unit of a multiplier: one typical reward for one typical non-zero cost."""
         return self.reward / np.where(self.cost_unit > 0, self.cost_unit, np.inf)
 
-    def natural_multiplier(self, slack_per_step: np.ndarray) -> np.ndarray:
+    def natural_multiplier(self, slack_per_step: np.ndarray, least: float) -> np.ndarray:
         """The multiplier at which each limit's slack is worth the whole return, in the unit of `multiplier`.
 
-        By Slater's condition the best multiplier is at most about this, which the paper calls B. It is never
-        taken to be under 1, as it would be before the first reward.
+        By Slater's condition the best multiplier is at most about this, which the paper calls B. Rewards may
+        cancel, or not have come yet, so the return counts as at least that of random rewards of their size.
 
         :param slack_per_step: How far under each limit a policy can go, as a mean step cost.
+        :param least: The smallest result.
         """
         penalty = slack_per_step * self.length * self.multiplier
-        return np.maximum(
-            1, np.divide(self.largest_return, penalty, out=np.ones(len(penalty)), where=penalty > 0)
-        )
+        size = max(self.largest_return, 0.0 if least else self.reward * np.sqrt(self.length))
+        return np.maximum(least, np.divide(size, penalty, out=np.ones(len(penalty)), where=penalty > 0))
 
     @property
     def indicator_size(self) -> np.ndarray:

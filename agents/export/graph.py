@@ -109,7 +109,7 @@ class Graph(nn.Module):
         self.network: Any = spec.build(member) if member.mlp is None else Perceptron(member)
         box = isinstance(self.space, spaces.Box)
         network = self.network
-        if isinstance(network, Perceptron) or hasattr(network, "mlp_extractor"):
+        if isinstance(network, Perceptron | policies.ActorPolicy) or hasattr(network, "mlp_extractor"):
             self.kind = "gaussian" if box else "logits"
         elif hasattr(getattr(network, "actor", None), "get_action_dist_params"):
             self.kind = "gaussian"
@@ -140,6 +140,8 @@ class Graph(nn.Module):
         observations = self._normalized(observations)
         if isinstance(network, Perceptron):
             return network(observations), network.log_std, None
+        if isinstance(network, policies.ActorPolicy):
+            return *network.action_parameters(observations), None
         if hasattr(network, "mlp_extractor"):
             features = BaseModel.extract_features(network, observations, network.pi_features_extractor)
             if self.state_size:

@@ -20,6 +20,12 @@ def half_range(space: spaces.Box) -> np.ndarray:
     return np.where(half > 0, half, 1.0)
 
 
+def within_box(squashed: np.ndarray, space: spaces.Box) -> np.ndarray:
+    """Actions from rows of numbers from -1 to 1."""
+    actions = space.low + 0.5 * (squashed.reshape(-1, *space.shape) + 1) * (space.high - space.low)
+    return np.minimum(np.maximum(actions, space.low), space.high)
+
+
 def _row_sums(x: np.ndarray) -> np.ndarray:
     return x.dot(np.ones(x.shape[1], x.dtype))  # several times quicker than sum(1) on short rows
 

@@ -7,10 +7,12 @@ rise steeply at one end of it.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from safe_acrobot.agents.networks import kernels
+from safe_acrobot.agents.networks.matmul import inline
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
 from safe_acrobot.compiling import cached
 
@@ -19,7 +21,16 @@ POWER = 16  # of the position in the range: a feature halves with every 4% of th
 HEIGHT = 4.0  # of a feature at the end of the range: its variance is then nearer that of a normalised input
 SMALLEST_RANGE = 1e-4  # so that rounding errors in a constant reading give no features
 SMALLEST_POSITION = 0.25  # its power is as good as 0, and much smaller ones are slow to compute with
-f32 = np.float32
+f32: Any = np.float32
+
+
+@inline
+def features(reading: float, low: float, high: float) -> tuple[float, float]:
+    """How near a reading is to the top of its range, and to the bottom."""
+    scale = f32(1) / (max(high - low, f32(0)) + f32(SMALLEST_RANGE))
+    from_low = min(max((reading - low) * scale, f32(SMALLEST_POSITION)), f32(1))
+    from_high = min(max((high - reading) * scale, f32(SMALLEST_POSITION)), f32(1))
+    return f32(HEIGHT) * from_low**POWER, f32(HEIGHT) * from_high**POWER
 
 
 @cached(error_model="numpy")
@@ -27,15 +38,11 @@ def _with_range_features(
     normalized: np.ndarray, readings: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     n_rows, size = readings.shape
-    scale = f32(1) / (np.maximum(high - low, f32(0)) + f32(SMALLEST_RANGE))
     inputs = np.empty((n_rows, INPUTS_PER_READING, size), f32)
     for i in range(n_rows):
         for j in range(size):
-            from_low = min(max((readings[i, j] - low[j]) * scale[j], f32(SMALLEST_POSITION)), f32(1))
-            from_high = min(max((high[j] - readings[i, j]) * scale[j], f32(SMALLEST_POSITION)), f32(1))
             inputs[i, 0, j] = normalized[i, j]
-            inputs[i, 1, j] = f32(HEIGHT) * from_low**POWER
-            inputs[i, 2, j] = f32(HEIGHT) * from_high**POWER
+            inputs[i, 1, j], inputs[i, 2, j] = features(readings[i, j], low[j], high[j])
     return inputs.reshape(n_rows, INPUTS_PER_READING * size)
 
 

@@ -7,6 +7,7 @@ import torch
 
 from safe_acrobot.agents.networks.distributions import distribution_for
 from safe_acrobot.agents.networks.mlp import Mlp
+from safe_acrobot.agents.policies import ActorPolicy
 from safe_acrobot.agents.snapshots import exploration
 from safe_acrobot.agents.snapshots.exploration import Memory
 from safe_acrobot.agents.snapshots.member import Member
@@ -24,6 +25,7 @@ class Actor:
         self._network = None if member.mlp is None else Mlp(**member.mlp)
         if self._network is None:
             self._policy = spec.build(member)
+            self._compiled = self._policy.compiled() if spec.policy_class is ActorPolicy else None
         else:
             self._distribution = distribution_for(self._space, np.asarray(member.log_std))
 
@@ -48,6 +50,8 @@ class Actor:
             actions = distribution.mode(outputs) if deterministic else distribution.sample(outputs, rng)
             return distribution.for_env(actions), ()
 
+        if deterministic and self._compiled is not None:
+            return self._compiled(observations), ()
         process: Memory = ()
         sde: Memory = ()
         if member.noise_process is not None and not deterministic:

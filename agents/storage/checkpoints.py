@@ -14,7 +14,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from safe_acrobot import compat
 
-COST_ARRAYS = "costs", "unshaped_rewards"  # which `ShapedReplay` adds to a replay buffer
+COST_ARRAYS = "costs", "own_costs", "unshaped_rewards"  # which `ShapedReplay` adds to a replay buffer
 
 
 def random_state() -> dict[str, Any]:

@@ -17,6 +17,7 @@ KNOWN_MODULES = (
     "stable_baselines3.dqn.policies",
     "stable_baselines3.sac.policies",
     "stable_baselines3.td3.policies",
+    "stable_baselines3.her.her_replay_buffer",
     "sb3_contrib.common.maskable.policies",
     "sb3_contrib.common.recurrent.policies",
     "sb3_contrib.qrdqn.policies",

@@ -23,7 +23,13 @@ def controller_state(state: State) -> State:
         state = _controller_from_format_1(state)
     if "layout" not in state:
         state = _controller_from_format_2(state)
-    return state if "record" in state else _controller_from_format_4(state)
+    if "record" not in state:
+        state = _controller_from_format_4(state)
+    size = len(state["multipliers"])
+    return {
+        "hinges": np.array([np.full(size, np.inf), np.zeros(size)]),
+        "watch": {},
+    } | state
 
 
 def _record_of(members: list[State], rounds: int, round_steps: float) -> State:

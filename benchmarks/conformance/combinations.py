@@ -33,6 +33,7 @@ ACTIONS_OF = {
     "MaskablePPO": CHOICES,
     "RecurrentPPO": ["discrete", "multi-discrete int32", *BOXES],
     "ARCPO": ["discrete", "multi-discrete int32", *BOXES],
+    "OffPolicyARCPO": ["discrete", *BOXES],
 }
 OFF_POLICY = "SAC", "TD3", "DQN"
 VECTOR_ENVS = (
@@ -62,14 +63,14 @@ class Combination:
 
 def draw(seed: int) -> Combination:
     rng = random.Random(seed)
-    algorithm = rng.choice([*ACTIONS_OF])
+    algorithm = "OffPolicyARCPO" if seed % 9 == 8 else rng.choice([*ACTIONS_OF][:-1])
     actions = rng.choice(ACTIONS_OF[algorithm])
     observations = rng.choice([*OBSERVATION_SPACES, "box", "box"])
     if algorithm == "RecurrentPPO" and observations.startswith("multi-discrete"):
         observations = "discrete"  # sb3-contrib cannot build its LSTM on the other
     vector_env = rng.choice(VECTOR_ENVS)
 
-    extras = ["none", "custom policy"]
+    extras = ["none"] if algorithm == "OffPolicyARCPO" else ["none", "custom policy"]
     if actions == "box" and algorithm in ("PPO", "A2C", "SAC", "RecurrentPPO"):
         extras += ["gSDE"] * 3
     if algorithm in ("SAC", "TD3"):

@@ -25,12 +25,14 @@ from safe_acrobot.agents import (
     ARCPOCallback,
     ConstrainedEvalCallback,
     Limit,
+    OffPolicyARCPO,
     Report,
     certify,
     evaluate,
     load_policy,
 )
 
+AGENTS = {"ARCPO": ARCPO, "OffPolicyARCPO": OffPolicyARCPO}
 STEPS = 96
 EPISODES = 90
 STANDARD_ERRORS = 4.5  # of 1,000 honest comparisons, one is this far out less than once in 100 runs
@@ -82,7 +84,7 @@ class Trial:
         self.later_limits = dict(reversed(named.items())) if self.reverse else None
         self.trusted: list[Any] = []
         self.model = self._new_model()
-        self.trainer: Any = self.model if isinstance(self.model, ARCPO) else self._new_callback(self.limits)
+        self.trainer: Any = self.model if combination.algorithm in AGENTS else self._new_callback(self.limits)
 
     def _env(self, reverse: bool = False) -> Any:
         env = envs.make_env(self.combination, reverse)
@@ -96,7 +98,7 @@ class Trial:
         combination = self.combination
         name = combination.algorithm
         algorithm: Any = (
-            ARCPO if name == "ARCPO" else getattr(stable_baselines3, name, None) or getattr(sb3_contrib, name)
+            AGENTS.get(name) or getattr(stable_baselines3, name, None) or getattr(sb3_contrib, name)
         )
         alias = "MultiInput" if combination.observations == "dict" else "Mlp"
         policy = algorithm.policy_aliases[alias + ("LstmPolicy" if name == "RecurrentPPO" else "Policy")]
@@ -107,6 +109,8 @@ class Trial:
         settings: dict[str, Any] = {"seed": combination.seed, "policy_kwargs": {"net_arch": [8]}}
         if name in OFF_POLICY:
             settings |= {"buffer_size": 300, "learning_starts": 12, "batch_size": 8, "train_freq": 8}
+        elif name == "OffPolicyARCPO":
+            settings |= {"buffer_size": 100, "batch_size": 8, "updates_per_step": 0.25}
         else:
             settings["n_steps"] = 8
         if "PPO" in name:
@@ -115,7 +119,7 @@ class Trial:
             settings["policy_kwargs"] |= {"lstm_hidden_size": 4, "n_lstm_layers": 2}
         if name == "DQN":
             settings["exploration_final_eps"] = 0.4
-        if name == "ARCPO":
+        if name in AGENTS:
             settings |= {"cost_limits": self.limits, "cost_key": envs.cost_key(combination)}
         if combination.extra == "gSDE":
             settings |= {"use_sde": True, "sde_sample_freq": 1}
@@ -174,7 +178,7 @@ class Trial:
         env = self._env(self.reverse)
         limits = self.later_limits or self.limits
         if self.trainer is self.model:
-            self.model = ARCPO.load(self.folder / "model", env, self.trusted, cost_limits=limits)
+            self.model = type(self.model).load(self.folder / "model", env, self.trusted, cost_limits=limits)
             self.trainer = self.model
         else:
             self.model = type(self.model).load(self.folder / "model", env)

@@ -84,12 +84,10 @@ VARIANTS = {
     "without-long-horizon": Variant({"gamma": 0.99}, algorithms=_ARCPO),
     "without-unit-conversion": Variant(patches={"duals.AcceleratedDual.rescale": lambda *_: None}),
     "without-break-even": Variant(
-        patches={"controller.controller.break_even_multiplier": lambda scale, _: 2 * scale}
+        patches={"controller.schedule.break_even_multiplier": lambda scale, *_: 2 * scale}
     ),
     "without-margin": Variant({"margin": 0}),
-    "without-smoothing": Variant(
-        patches={"controller.controller.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
-    ),
+    "without-smoothing": Variant(patches={"controller.schedule.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO),
     "without-proportional-term": Variant({"lead": 0}),
     "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
     "without-overshoot-penalty": Variant(
@@ -101,9 +99,6 @@ VARIANTS = {
     ),
     "without-pull-into-box": Variant(
         patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=_CONTINUOUS
-    ),
-    "without-peak-overshoot-cost": Variant(
-        patches={"controller.cost_shaper.OVERSHOOT_WEIGHT": 0.0}, tasks=["Peak", "Lowest value"]
     ),
     "without-risk-indicator": Variant(
         patches={"controller.cost_shaper.INDICATOR_MULTIPLIER": np.inf}, tasks=["Risk", "Budget"]

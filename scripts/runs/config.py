@@ -30,7 +30,7 @@ MAX_WORKERS = 256
 MAX_ROLLOUT = 20_000_000
 PRESETS = {"quick": ["quick"], "best": ["quick", "best"], "paper": ["paper"]}  # each is these files, in turn
 PRESET_FILES = Path(__file__).parent.parent / "presets"
-ALGORITHMS = "arcpo", "ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"
+ALGORITHMS = "arcpo", "off-policy", "ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"
 SHARED_WITH_SB3 = "gamma", "gae_lambda", "n_steps", "learning_rate"
 SET_BY_THE_RUN = "policy", "env", "seed", "verbose", "tensorboard_log", "_init_setup_model"
 
@@ -87,7 +87,7 @@ class RunConfig(ARCPOSettings):
     def _parts_fit(self) -> Self:
         check_choice("algo", self.algo, ALGORITHMS)
         if self.algo == "arcpo" and self.algo_kwargs:
-            raise ValueError("algo_kwargs is for SB3's algorithms; arcpo's settings are top-level keys")
+            raise ValueError("algo_kwargs is for the other algorithms; arcpo's settings are top-level keys")
         if taken := [name for name in SET_BY_THE_RUN if name in self.algo_kwargs]:
             raise ValueError(f"algo_kwargs cannot hold {taken[0]}, which the run sets itself")
         if self.env_workers and self.num_envs not in ("auto", self.env_workers):

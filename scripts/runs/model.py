@@ -12,7 +12,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.preprocessing import is_image_space
 from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
-from safe_acrobot.agents import ARCPO, ARCPOCallback
+from safe_acrobot.agents import ARCPO, ARCPOCallback, OffPolicyARCPO
 from safe_acrobot.agents.policies import TinyImageExtractor, is_tiny_image
 from safe_acrobot.agents.settings import ARCPOSettings, DualSettings, unknown_name
 from safe_acrobot.agents.storage.checkpoints import load_model_state, model_state
@@ -20,7 +20,7 @@ from safe_acrobot.scripts.runs.config import RunConfig, merged
 from safe_acrobot.scripts.runs.envs import make_vector
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 
-OFF_POLICY = "sac", "td3", "ddpg", "dqn"
+OFF_POLICY = "off-policy", "sac", "td3", "ddpg", "dqn"
 
 
 def _policy_name(space: spaces.Space) -> str:
@@ -36,7 +36,8 @@ def _policy_kwargs(config: RunConfig, space: spaces.Space) -> dict[str, Any]:
     if config.activation != "auto":
         arguments["activation_fn"] = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[config.activation]
     if (config.hidden, config.critic_hidden) != ("auto", "auto"):
-        actor = [64, 64] if config.hidden == "auto" else config.hidden
+        usual = [128, 128] if config.algo == "off-policy" else [64, 64]
+        actor = usual if config.hidden == "auto" else config.hidden
         critic = actor if config.critic_hidden == "auto" else config.critic_hidden
         critic_name = "qf" if config.algo in OFF_POLICY else "vf"
         arguments["net_arch"] = critic if config.algo == "dqn" else {"pi": actor, critic_name: critic}
@@ -71,42 +72,44 @@ def _sb3_model(config: RunConfig, policy: str, env: Any) -> Any:
         ) from error
 
 
+def _agent(config: RunConfig, policy: str, env: Any) -> ARCPO | OffPolicyARCPO:
+    network = _policy_kwargs(config, env.observation_space)
+    agent: Any = ARCPO
+    if config.algo == "arcpo":
+        arguments = ARCPOSettings.taken_from(config) | {
+            "policy_kwargs": network | {"init_gain": config.init_gain}
+        }
+    else:
+        agent, policy = OffPolicyARCPO, "MlpPolicy"
+        network.pop("features_extractor_class", None)
+        arguments = merged(DualSettings.taken_from(config), {"policy_kwargs": network}, config.algo_kwargs)
+        if arguments.get("replay_buffer_class") == "HerReplayBuffer":
+            arguments["replay_buffer_class"] = stable_baselines3.HerReplayBuffer
+    try:
+        return agent(policy, env, config.cost_limits, cost_key=config.cost_key, seed=config.seed, **arguments)
+    except (AssertionError, TypeError) as error:
+        raise ValueError(f"{config.algo} cannot train on {config.env}: {error}") from error
+
+
 class RunModel:
     """`constrained` is the object with `controller`, `latest` and `output_policy`."""
 
     def __init__(self, config: RunConfig) -> None:
         torch.set_num_threads(config.threads)
-        is_arcpo = config.algo == "arcpo"
-        default_envs = config.env_workers or (8 if is_arcpo else 1)
+        is_agent = config.algo in ("arcpo", "off-policy")
+        default_envs = config.env_workers or (8 if config.algo == "arcpo" else 1)
         env = as_vec_env(make_vector(config, default_envs if config.num_envs == "auto" else config.num_envs))
-        env = env if is_arcpo else VecMonitor(env)
+        env = env if is_agent else VecMonitor(env)
         env = VecNormalize(env) if config.vec_normalize else env
-        space = env.observation_space
-        limits = config.cost_limits
-        policy = _policy_name(space)
+        policy = _policy_name(env.observation_space)
         self.model: Any
-        self.constrained: ARCPO | ARCPOCallback
-        if is_arcpo:
-            arguments: dict[str, Any] = {
-                "policy_kwargs": {**_policy_kwargs(config, space), "init_gain": config.init_gain},
-                "seed": config.seed,
-            }
-            try:
-                self.model = ARCPO(
-                    policy,
-                    env,
-                    limits,
-                    cost_key=config.cost_key,
-                    **arguments,
-                    **ARCPOSettings.taken_from(config),
-                )
-            except AssertionError as error:
-                raise ValueError(f"arcpo cannot train on {config.env}: {error}") from error
-            self.constrained = self.model
+        self.constrained: ARCPO | OffPolicyARCPO | ARCPOCallback
+        if is_agent:
+            self.model = self.constrained = _agent(config, policy, env)
         else:
             self.model = _sb3_model(config, policy, env)
             self.constrained = ARCPOCallback(
-                limits, cost_key=config.cost_key, **DualSettings.taken_from(config)
+                config.cost_limits, cost_key=config.cost_key, **DualSettings.taken_from(config)
             )
             self.constrained.model = self.model
 

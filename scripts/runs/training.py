@@ -16,6 +16,7 @@ from stable_baselines3.common.logger import Logger
 from safe_acrobot.agents import LimitWarning, OutputPolicy, certify, load_policy
 from safe_acrobot.agents.ceilings import MaxCost
 from safe_acrobot.agents.constrained import charts
+from safe_acrobot.agents.controller.alerts import TrainingWarning
 from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.storage import (
     POLICY_FILE,
@@ -206,6 +207,7 @@ def _finish(run: RunFolder, run_model: RunModel, quiet: bool) -> dict[str, Any]:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore", LimitWarning)  # the report says it better
+            warnings.simplefilter("default", TrainingWarning)
             if logs.is_new:
                 logs.add_summary(charts.text_block("run/settings", config.toml()))
             run_model.model.set_logger(Logger(None, [logs]))

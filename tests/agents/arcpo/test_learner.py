@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from toys import Budget, Dial, Spaces, many
 
 from safe_acrobot.agents import ARCPO, policies
+from safe_acrobot.agents.arcpo.network import TorchNetwork
 from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.networks.mlp import Mlp
 
@@ -32,7 +33,7 @@ def test_the_fast_network_is_the_same_as_torchs(layers, rows, activation, one_ho
     results = []
     for network in (
         policies.as_mlp(policy, modules, parameters),
-        policies.TorchNetwork(policy, modules, parameters),
+        TorchNetwork(policy, modules, parameters),
     ):
         outputs, graph = network.forward(network.prepare(observations))
         without_graph = network.forward(network.prepare(observations), False)[0]
@@ -59,7 +60,7 @@ def test_any_other_network_takes_the_plain_path_to_the_same_update(make):
         ).learn(640)
         for kind in (torch.nn.Tanh, OwnTanh)
     ]
-    assert [type(model.learner.actor) for model in models] == [Mlp, policies.TorchNetwork]
+    assert [type(model.learner.actor) for model in models] == [Mlp, TorchNetwork]
     fast, plain = (model.learner.trust_region.parameters for model in models)
     np.testing.assert_allclose(fast, plain, atol=2e-3)
     assert np.abs(models[0].policy.action_net.weight.detach().numpy()).max() > 0.009

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from sb3_contrib import ARS, TQC, TRPO, MaskablePPO, RecurrentPPO
-from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3, HerReplayBuffer
+from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback, EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.envs import BitFlippingEnv
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecMonitor, VecNormalize
 from suite import offer_envs
 from toys import Budget, Dial, Spaces, many
@@ -205,10 +204,6 @@ def test_it_works_in_the_spaces_that_sb3_does(observations, actions):
 @pytest.mark.parametrize(
     ("make", "says"),
     [
-        (
-            lambda: DQN("MultiInputPolicy", BitFlippingEnv(), replay_buffer_class=HerReplayBuffer),
-            "HerReplayBuffer",
-        ),
         (lambda: ARS("LinearPolicy", Dial()), "ARS"),
         (lambda: PPO("MlpPolicy", LagrangianReward(LagrangianReward(Budget()))), "twice"),
         (lambda: PPO("MlpPolicy", VecLagrangianReward(VecNormalize(many()))), "outside VecNormalize"),

@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import pytest
 from gymnasium import spaces
-from stable_baselines3 import DQN, PPO
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.vec_env import VecNormalize
 from suite import offer_envs
-from toys import Scripted, many
+from toys import BEST_HEAT, COLD, Cooler, Scripted, many
 
 from safe_acrobot.agents import ARCPOCallback, certify
 from safe_acrobot.wrappers import VecEnvAdapter
@@ -31,6 +31,22 @@ def test_dqn_learns_to_take_the_best_offers_within_a_limit():
     report = certify(callback.output_policy, offer_envs.Offers(100), 500, seed=0)[1]
     assert report.feasible
     assert report.mean_return > 4.3
+
+
+def test_sac_learns_to_stay_just_above_a_lowest_value():
+    settings = {
+        "batch_size": 128,
+        "learning_rate": 1e-3,
+        "learning_starts": 400,
+        "gamma": 0.95,
+        "train_freq": 2,
+    }
+    model = SAC("MlpPolicy", Cooler(), policy_kwargs={"net_arch": [32, 32]}, seed=0, **settings)
+    model.learn(5000, callback := ARCPOCallback([COLD]))
+    _, report = certify(
+        callback.output_policy, many(Cooler, 50), 150, seed=0, single=True, deterministic=True
+    )
+    assert report.feasible and report.mean_return > 0.8 * BEST_HEAT
 
 
 def test_the_multiplier_does_not_wind_up_while_the_policy_cannot_answer():

@@ -1,4 +1,4 @@
-"""What `ARCPO` shows to SB3 callbacks at each step."""
+"""What an agent shows to SB3 callbacks at each step."""
 
 from collections.abc import Sequence
 from functools import cached_property
