@@ -10,7 +10,7 @@ BENCHMARK := PYTHONPATH=benchmarks $(BIN)/python -P -m
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite ablation conformance exact returns velocity navigation benchmark paper figures docs
+.PHONY: train test oldest lint bench peer suite ablation field conformance exact returns velocity navigation benchmark paper figures docs
 
 train: $(VENV)/.extra-render
 	$(BIN)/safe-acrobot train $(ARGS)
@@ -43,7 +43,7 @@ peer:
 suite: $(LINKED)
 	$(BENCHMARK) suite $(ARGS)
 
-ablation: $(VENV)/.extra-mujoco
+ablation: $(VENV)/.extra-mujoco $(VENV)/.extra-field
 	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 601 602 603
 	$(BENCHMARK) suite.clipped_start
 	$(BENCHMARK) robots.ablation
@@ -51,6 +51,11 @@ ablation: $(VENV)/.extra-mujoco
 	$(BENCHMARK) selection.on_suite
 	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
 	$(BENCHMARK) selection.made_up
+	$(BENCHMARK) field.ablation
+
+# Simulators that other people wrote. ARGS=robots runs the off-policy agent on this package's robots.
+field: $(VENV)/.extra-mujoco $(VENV)/.extra-field
+	$(BENCHMARK) field $(ARGS)
 
 conformance: $(VENV)/.extra-onnx $(VENV)/.extra-contrib
 	$(BENCHMARK) conformance $(ARGS)

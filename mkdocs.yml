@@ -5,6 +5,7 @@ nav:
       - Quick start: index.md
       - Tutorial: tutorial.md
       - Add limits to your SB3 project: guide.md
+      - The off-policy agent: off-policy.md
       - For SB3 users: sb3.md
       - What "met" guarantees: guarantees.md
       - Deploy: deploy.md

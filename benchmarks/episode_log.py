@@ -23,12 +23,18 @@ class EpisodeLog(VectorWrapper):
         self.resets.append((len(self.steps), (options or {}).get("reset_mask", np.ones(self.num_envs, bool))))
         return self.env.reset(seed=seed, options=options)
 
+    def _costs(self, infos: dict[str, Any]) -> np.ndarray:
+        costs = infos["cost"]
+        if isinstance(costs, dict):
+            costs = np.column_stack([part for name, part in costs.items() if not name.startswith("_")])
+        return costs.reshape(self.num_envs, -1).astype(float)
+
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         observations, rewards, terminated, truncated, infos = self.env.step(actions)
         dones = terminated | truncated
-        costs = infos["cost"].reshape(self.num_envs, -1)
+        costs: Any = self._costs(infos) if "cost" in infos else 0
         if "final_info" in infos:
-            costs = np.where(dones[:, None], infos["final_info"]["cost"].reshape(costs.shape), costs)
+            costs = np.where(dones[:, None], self._costs(infos["final_info"]), costs)
         self.steps.append((rewards, costs, dones))
         return observations, rewards, terminated, truncated, infos
 

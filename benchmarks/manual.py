@@ -6,6 +6,8 @@ from typing import Any
 
 import tables
 from exact import convex, rates, tabular_speed
+from field import ablation as field_ablation
+from field import summary as field
 from paper import figures as paper
 from returns import presets
 from robots import ablation as robots_ablation
@@ -136,6 +138,9 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite-sequential": suite.sequential_table,
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
+    "field": field.agent_table,
+    "field-methods": field.comparison,
+    "field-ablation": field_ablation.summary,
     "clipped-start": clipped_start.summary,
     "robots-ablation": robots_ablation.summary,
     "selection": selection.summary,

@@ -21,12 +21,14 @@ import tables
 import torch
 from llvmlite import binding
 from sb3_contrib import TRPO
-from stable_baselines3 import PPO
+from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from threadpoolctl import threadpool_limits
 
-from safe_acrobot.agents import ARCPO, ARCPOCallback, certify
+from safe_acrobot.agents import ARCPO, ARCPOCallback, OffPolicyARCPO, certify
+from safe_acrobot.agents.off_policy import budget
+from safe_acrobot.agents.settings import SoftActorCriticSettings
 from safe_acrobot.scripts.comparison import as_text
 from safe_acrobot.scripts.runs.config import resolve
 from safe_acrobot.scripts.runs.model import RunModel
@@ -125,6 +127,26 @@ def robot_training(robot: str) -> tuple[Timer, Timer]:
     return timed(lambda: agent.learn(256 * ROBOTS, reset_num_timesteps=False), 256 * ROBOTS), robots(robot)
 
 
+def off_policy(equal: bool) -> tuple[Timer, Timer]:
+    """A stretch of a 100,000-step run on HalfCheetah, against SB3's SAC with its defaults or with ours.
+
+    With ours it has the same layers, batches and updates of the critics. It has no critic for the cost.
+    """
+    steps, peer_steps = 2000, 200
+    updates = budget.updates_per_step(SoftActorCriticSettings(), 100_000)
+    env_id = "SafeHalfCheetahVelocity-v0"
+    ours = OffPolicyARCPO(
+        "MlpPolicy", gym.make(env_id), updates_per_step=updates, learning_starts=steps, seed=0
+    )
+    same: dict[str, Any] = {"policy_kwargs": {"net_arch": [128, 128]}, "batch_size": 128}
+    same |= {"train_freq": 8, "gradient_steps": round(8 * updates)}
+    peer = SAC("MlpPolicy", gym.make(env_id), seed=0, **(same if equal else {}))
+    return (
+        timed(lambda: ours.learn(steps, reset_num_timesteps=False), steps),
+        timed(lambda: peer.learn(peer_steps, reset_num_timesteps=False), peer_steps),
+    )
+
+
 def navigation(task: str) -> tuple[Timer, Timer]:
     """Both drive about at random. The peer runs in a process of its own, while this one waits."""
     steps = navigation_peer.STEPS * ROBOTS
@@ -198,6 +220,8 @@ CASES: dict[str, tuple[Callable[[], tuple[Timer, Timer]], int]] = {
         lambda: (first_step("safe_acrobot:SafeAcrobot-v0"), first_step("Acrobot-v1")),
         9,
     ),
+    "OffPolicyARCPO / SAC, each with its defaults": (partial(off_policy, False), 7),
+    "OffPolicyARCPO / SAC, at equal sizes and updates": (partial(off_policy, True), 7),
     "an action in onnxruntime / predict": (one_action, 9),
 }
 for each in "Hopper", "HalfCheetah", "Swimmer", "Walker2d", "Ant":

@@ -1,0 +1,154 @@
+"""The off-policy agent with one part turned off, on short runs of a task where that part should matter.
+
+A run's score is the return of its last network, on episodes that are the same for every run.
+"""
+
+import argparse
+import contextlib
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import tables
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+
+from field import methods
+from field.tasks import TASKS
+from safe_acrobot.agents import evaluate
+from safe_acrobot.agents.off_policy.critics import CostCritic
+from safe_acrobot.scripts.comparison import as_text
+
+KEYS = "part", "task", "seed"
+SEEDS = [11, 12, 13]
+# Each task's steps, updates for each step, and test episodes.
+SHORT = {
+    "reactor": (8000, 1, 100),
+    "highway": (4000, 2, 150),
+    "inventory": (25_000, 1.5, 100),
+    "motor": (30_000, 1, 100),
+    "lander": (100_000, 0.5, 100),
+    "HalfCheetah": (40_000, 1.5, 16),
+    "Hopper": (120_000, 0.5, 16),
+    "PointGoal1": (160_000, 0.5, 48),
+}
+STOPPED_EARLY = ["PointGoal1"]  # no short run can meet its limit, so this is the start of a whole one
+
+
+class StopAt(BaseCallback):
+    def __init__(self, steps: int) -> None:
+        super().__init__()
+        self._steps = steps
+
+    def _on_step(self) -> bool:
+        return self.num_timesteps <= self._steps
+
+
+@dataclass(frozen=True)
+class Part:
+    """The `patches` are the dotted name of each thing to replace, and its value. `settings` are the agent's."""
+
+    tasks: list[str]
+    patches: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+class PlainCostCritic(CostCritic):
+    """Heads that are linear in the range of the values, and so are trained by squared error."""
+
+    def _positions(self, inputs: np.ndarray, averaged: bool = False) -> np.ndarray:
+        outputs = self.network.forward(inputs, averaged).reshape(self._ranges.shape[1], -1, inputs.shape[1])
+        return outputs / 10
+
+    def rescale(self, costs: np.ndarray, horizon: float) -> None:
+        with mock.patch.object(self.network, "shift_outputs"):
+            super().rescale(costs, horizon)
+
+    def slope(self, inputs: np.ndarray, n_actions: int, weights: np.ndarray) -> np.ndarray:
+        slopes = np.ones_like(self._positions(inputs, averaged=True)) * self._ranges[1] / 10
+        return self.network.layers.input_gradient(slopes[:, 0] * weights[:, None], n_actions)
+
+
+def _off_policy(**constants: Any) -> dict[str, Any]:
+    return {f"off_policy.{name.replace('__', '.')}": value for name, value in constants.items()}
+
+
+_SCHEDULE = "controller.off_policy_schedule"
+PARTS = {
+    "defaults": Part([*SHORT]),
+    "more updates for a small budget": Part(["inventory"], settings={"updates_per_step": 0.5}),
+    "n-step returns": Part(["lander"], settings={"n_steps": 1}),
+    "γ from the episodes": Part(["motor"], settings={"gamma": 0.99}),
+    "short horizon for costs": Part(["PointGoal1"], _off_policy(budget__COST_HORIZON=100)),
+    "range features": Part(["PointGoal1"], _off_policy(inputs__COMMON_EXTREME=1e-30)),
+    "bounded cost heads": Part(["PointGoal1"], _off_policy(learner__CostCritic=PlainCostCritic)),
+    "dueling heads": Part(["lander"], _off_policy(network__SHARING=0)),
+    "twins' mean for discrete actions": Part(
+        ["lander"], _off_policy(actions__DiscreteActions__of_twins=np.minimum)
+    ),
+    "falling entropy": Part(["Hopper"], _off_policy(actions__BOX_ENTROPY=(-1, -1))),
+    "cap on the temperature": Part(["inventory"], _off_policy(entropy__NOISE_COSTS=(1e9, 1e9))),
+    "normalising by recent steps": Part(["inventory"], _off_policy(learner__RECENT_FRACTION=1)),
+    "magnified actions": Part(["inventory"], _off_policy(inputs__LARGEST_ACTION_SCALE=1)),
+    "falling learning rate": Part(["HalfCheetah"], _off_policy(learner__LAST_LEARNING_RATE=1)),
+    "averaged actor": Part(["HalfCheetah"], _off_policy(learner__AVERAGING=1)),
+    "deployed episodes": Part(
+        ["HalfCheetah"], _off_policy(budget__DEPLOYED_FRACTIONS=(0, 0), budget__EXPLORING_COUNTS=2)
+    ),
+    "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1e9}),
+    "steps that follow persistence": Part(["reactor"], {f"{_SCHEDULE}.PERSISTENT_STEPS": (1, 1)}),
+    "small proportional gain": Part(["reactor"], settings={"lead": 3}),
+    "charge near a peak's threshold": Part(["reactor"], {"controller.cost_shaper.HINGE_STDS": 0}),
+    "warm-up policy": Part(["highway"], settings={"warmup_policy": None}),
+}
+
+
+def run(part: str, name: str, seed: int) -> None:
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    steps, updates, episodes = SHORT[name]
+    task = TASKS[name] if name in STOPPED_EARLY else replace(TASKS[name], steps=steps)
+    with contextlib.ExitStack() as stack:
+        for patched, value in PARTS[part].patches.items():
+            stack.enter_context(mock.patch(f"safe_acrobot.agents.{patched}", value))
+        policy, _ = methods.off_policy(
+            task, seed, StopAt(steps), **{"updates_per_step": updates} | PARTS[part].settings
+        )
+    last = policy.with_members(policy.members[-1:], np.ones(1))
+    report = evaluate(last, methods.batch_of(task.make, 16), episodes, task.limits, 0, progress_bar=False)
+    used = max(each.estimate / (each.limit.risk or each.limit.threshold) for each in report.limits.values())
+    row = dict(zip(KEYS, (part, name, seed), strict=True)) | {"return": report.mean_return, "used": used}
+    tables.record("field-ablation", row, KEYS)
+
+
+def summary() -> str:
+    rows = tables.read("field-ablation")
+
+    def cell(part: str, task: str) -> str:
+        runs = [row for row in rows if (row["part"], row["task"]) == (part, task)]
+        return ", ".join(f"{run['return']:.4g} ({run['used']:.0%})" for run in runs)
+
+    return as_text(
+        [
+            {"part": name, "task": task, "with it": cell("defaults", task), "without it": cell(name, task)}
+            for name, part in PARTS.items()
+            for task in part.tasks
+            if name != "defaults"
+        ]
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*PARTS], help="by default, all that the table lacks")
+    parser.add_argument("--workers", type=int, default=2)
+    args = parser.parse_args()
+    done = {tuple(row[key] for key in KEYS) for row in tables.read("field-ablation")}
+    jobs = [(part, task, seed) for seed in SEEDS for part in args.parts for task in PARTS[part].tasks]
+    with ProcessPoolExecutor(args.workers) as pool:
+        for future in [pool.submit(run, *job) for job in jobs if job not in done]:
+            future.result()
+    print(summary())
