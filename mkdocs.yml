@@ -8,6 +8,7 @@ nav:
       - The off-policy agent: off-policy.md
       - For SB3 users: sb3.md
       - What "met" guarantees: guarantees.md
+      - Choose and hand over: choosing.md
       - Deploy: deploy.md
       - When to use OmniSafe: comparison.md
   - Reference:
@@ -39,7 +40,7 @@ plugins:
             docstring_style: sphinx
             docstring_options:
               warnings: false  # tests/test_public_api.py checks the parameters
-            filters: ["!^_", "!^(is_paper_schedule|of|restored|state_dict|load_state_dict)$"]
+            filters: ["!^_", "!^(is_paper_schedule|of|of_scenarios|restored|state_dict|load_state_dict)$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true

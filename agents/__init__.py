@@ -7,7 +7,7 @@ from safe_acrobot.lazy import lazy_names
 if TYPE_CHECKING:
     from safe_acrobot.agents.arcpo import ARCPO
     from safe_acrobot.agents.callback import ARCPOCallback
-    from safe_acrobot.agents.certificate import certify
+    from safe_acrobot.agents.certificate import Tradeoff, certify, tradeoff
     from safe_acrobot.agents.eval_callback import ConstrainedEvalCallback
     from safe_acrobot.agents.evaluation import evaluate
     from safe_acrobot.agents.limits import Limit
@@ -24,9 +24,11 @@ __all__ = [
     "OffPolicyARCPO",
     "OutputPolicy",
     "Report",
+    "Tradeoff",
     "certify",
     "evaluate",
     "load_policy",
+    "tradeoff",
 ]
 __getattr__ = lazy_names(
     __name__,
@@ -39,6 +41,8 @@ __getattr__ = lazy_names(
         "OffPolicyARCPO": "off_policy",
         "OutputPolicy": "output_policy",
         "Report": "report",
+        "Tradeoff": "certificate",
+        "tradeoff": "certificate",
         "certify": "certificate",
         "evaluate": "evaluation",
         "load_policy": "output_policy",

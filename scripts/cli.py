@@ -65,7 +65,7 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
             sub.add_argument(
                 "--env", metavar="MODULE:ID", help="the run's env, to allow the import of its module"
             )
-        if name in ("train", "evaluate", "export"):
+        if name in ("train", "evaluate", "export", "certify"):
             sub.add_argument(
                 "--max-cost", type=float, nargs="+", metavar="MOST", help="the most that one episode can cost"
             )
@@ -116,6 +116,34 @@ def parser() -> tuple[Parser, dict[str, Parser]]:
     )
     add("--episodes", type=whole, metavar="N", help="default: as many as in the run's own test")
     add("--seed", type=whole, metavar="N", help="default: the run's, plus 1")
+    add = command("certify", "choose the best policy of several finished runs, and test it once")
+    add("dirs", type=Path, nargs="+", metavar="DIR", help="run folders, of one env")
+    add("--env", metavar="MODULE:ID", help="the runs' env, to allow the import of its module")
+    add("--limits", type=limit, nargs="+", metavar="LIMIT", help="as for train (default: the runs' own)")
+    add("--episodes", type=whole, metavar="N", help="default: as many as in the first run's own test")
+    add("--seed", type=whole, metavar="N", help="default: the first run's, plus 2")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="save the policy: .safetensors, or .onnx for one deterministic network",
+    )
+    add = command(
+        "tradeoff", "estimate the best return within each limit, over a run's snapshots", of_a_run=True
+    )
+    add("--cost", metavar="NAME", help="the cost whose limit varies, if there are several")
+    add("--episodes", type=whole, metavar="N", help="in all (default 1,000)")
+    add("--max-steps", type=whole, metavar="N", help="the most steps of the env")
+    add("--seed", type=whole, default=0, metavar="N")
+    add("--plot", type=Path, metavar="FILE", help=".png, .svg or .pdf")
+    add = command("report", "write a page to hand over, of a finished run or a saved policy")
+    add("source", type=Path, metavar="RUN", help="a run folder, or a policy's file")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE.html",
+        help="default: report.html in the run's folder, or beside the file",
+    )
     add = command("render", "draw one episode of a finished run's policy", of_a_run=True)
     add("--out", type=Path, required=True, metavar="FILE.gif")
     add("--steps", type=whole, default=500, metavar="N", help="at most this many frames (default 500)")

@@ -34,6 +34,11 @@ class EnvDescription(NamedTuple):
         limit = self.any_time_limit
         return f"{self.name or 'an env'}" + (f" with a time limit of {limit}" if limit else "")
 
+    @property
+    def text(self) -> str:
+        """For a report. An env with no id goes by its classes."""
+        return str(self._replace(name=self.name or self.classes))
+
     def differs_from(self, other: "EnvDescription") -> bool:
         """Whether the two are known to have another id, other keywords or another time limit."""
         pairs = (self.name, other.name), (self.any_time_limit, other.any_time_limit)

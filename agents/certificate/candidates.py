@@ -57,9 +57,13 @@ def apportion(fractions: np.ndarray, count: int) -> np.ndarray:
 
 
 class Candidates:
-    """The networks that `certify` chooses among, and their episodes. `members` may grow."""
+    """The networks that `certify` chooses among, and their episodes. `members` may grow.
 
-    def __init__(self, policy: OutputPolicy, evaluator: Evaluator, episodes: int) -> None:
+    `share` is the part of the selection's budget that this policy has.
+    """
+
+    def __init__(self, policy: OutputPolicy, evaluator: Evaluator, episodes: int, share: float = 1.0) -> None:
+        self._share = share
         self.policy = policy
         self.evaluator = evaluator
         self.episodes = episodes
@@ -68,7 +72,7 @@ class Candidates:
         self.endless = set[bytes]()  # the fingerprints of those that never end an episode
         self._max_steps = evaluator.max_steps
 
-    def _steps_per_episode(self) -> float:
+    def steps_per_episode(self) -> float:
         """With those that envs spend waiting for the others. Until some have been played, it is a guess."""
         evaluator = self.evaluator
         if evaluator.played:
@@ -78,11 +82,11 @@ class Candidates:
         ]
         return float(np.mean(lengths))
 
-    def _planned_episodes(self, bounds: ConfidenceBounds) -> int:
+    def planned_episodes(self, bounds: ConfidenceBounds) -> int:
         """The size of test that the choice aims to pass. A sequential one keeps the rest of its budget in reserve."""
         if not bounds.sequential:
             return self.episodes
-        affordable = self._max_steps / self._steps_per_episode()
+        affordable = self._max_steps / self.steps_per_episode()
         least = [bounds.least_episodes(k) * (1 if seen else ROOM) for k, seen in enumerate(bounds.is_seen)]
         planned = int(
             min(np.clip(max(least), PLANNED_SHARE * affordable, (1 - STEP_SHARE) * affordable), self.episodes)
@@ -102,10 +106,10 @@ class Candidates:
         evaluator = self.evaluator
         envs = self.evaluator.env.num_envs
         factor = min(IDLE_FACTOR, evaluator.finished / evaluator.played) if evaluator.played else 1.0
-        left = max(0, int(BUDGET * self.episodes / factor) - evaluator.played)
+        left = max(0, int(self._share * BUDGET * self.episodes / factor) - evaluator.played)
         if np.isfinite(self._max_steps):
-            steps = STEP_SHARE * self._max_steps - evaluator.source_steps.total
-            affordable = max(int(steps / self._steps_per_episode()), 0 if evaluator.played else envs)
+            steps = self._share * STEP_SHARE * self._max_steps - evaluator.source_steps.total
+            affordable = max(int(steps / self.steps_per_episode()), 0 if evaluator.played else envs)
             left = min(left, affordable)
         if not evaluator.played and left < envs:
             return left
@@ -130,16 +134,18 @@ class Candidates:
             self.members[index] = put_on_record(
                 self.members[index], episodes, self.evaluator.evaluation_setup, subset.deterministic
             )
-            self.samples[index : index + 1] = [Episodes.joined([*self.samples[index : index + 1], episodes])]
+            earlier = [sample for sample in self.samples[index : index + 1] if len(sample)]
+            self.samples[index : index + 1] = [Episodes.joined([*earlier, episodes])]
+
+    def worst(self) -> np.ndarray:
+        """For each member and each cost, the worst episode that would count in its test."""
+        setup = self.evaluator.evaluation_setup
+        lowest = np.min([(setup.limits.signs * each.costs).min(0) for each in self.samples if len(each)], 0)
+        deterministic = self.policy.deterministic
+        return np.array(
+            [setup.worst_that_counts(member.worst, deterministic, lowest) for member in self.members]
+        )
 
     def estimates(self) -> Estimates:
-        setup = self.evaluator.evaluation_setup
-        lowest = np.min([(setup.limits.signs * sample.costs).min(0) for sample in self.samples], 0)
-        worst = np.array(
-            [
-                setup.worst_that_counts(member.worst, self.policy.deterministic, lowest)
-                for member in self.members
-            ]
-        )
         bounds = self.evaluator.confidence_bounds
-        return Estimates(self.samples, worst, bounds, self._planned_episodes(bounds))
+        return Estimates(self.samples, self.worst(), bounds, self.planned_episodes(bounds))

@@ -1,14 +1,21 @@
 """Choosing the best policy within the limits, and testing it once on other episodes."""
 
+import secrets
 import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
-from safe_acrobot.agents.certificate import search
+import numpy as np
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from safe_acrobot.agents.certificate import runs, search
 from safe_acrobot.agents.certificate.candidates import BUDGET
 from safe_acrobot.agents.display import Display
+from safe_acrobot.agents.evaluation.comparison import Scenarios, checked_baselines, compare, named
 from safe_acrobot.agents.evaluation.evaluation import (
     checked_budget,
     planned_episodes,
-    with_record,
     with_report,
 )
 from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
@@ -18,14 +25,13 @@ from safe_acrobot.agents.limits import CostLimits
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import LimitWarning, Report
 from safe_acrobot.agents.snapshots.normalizers import GYMNASIUM_NORMALIZER_WARNING
-from safe_acrobot.wrappers.adapter import AnyEnv
 from safe_acrobot.wrappers.cost_vec_env import as_vec_env
 from safe_acrobot.wrappers.costs import CostKey, PerCost
 
 
 def certify(
-    policy: OutputPolicy,
-    env: AnyEnv,
+    policy: OutputPolicy | Sequence[OutputPolicy | BaseAlgorithm],
+    env: Scenarios,
     episodes: int | None = None,
     cost_limits: CostLimits | None = None,
     seed: int | None = None,
@@ -35,6 +41,7 @@ def certify(
     single: bool = False,
     deterministic: bool = False,
     max_steps: int | None = None,
+    baselines: Mapping[str, Any] | None = None,
     progress_bar: bool = True,
 ) -> tuple[OutputPolicy, Report]:
     """Select the mixture of the members with the highest return within the limits, then test it once.
@@ -43,8 +50,10 @@ def certify(
     them least. The test is of the policy as `load_policy` restores it from a file. Calling this again until it passes
     voids the 95% confidence.
 
-    :param policy: The `output_policy` of a callback or of `ARCPO`.
-    :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. It is reset.
+    :param policy: The `output_policy` of a callback or of an agent. Or a list of those and of stock SB3 models, of
+        which the best is chosen. They need the same spaces and costs, but may differ in network and normaliser.
+    :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. It is reset. With a dict of scenarios, the
+        choice is made in the first, and the test is in all.
     :param episodes: Of the test: by default 1,000, or 10 / `risk` if that is more. At most twice as many others go
         into the choice. With `max_steps` it is only a second cap.
     :param cost_limits: One for each cost, by name or in the env's order. They default to the env's, and then
@@ -57,28 +66,60 @@ def certify(
     :param deterministic: Whether the policy is to take the most likely action, in the test and afterwards.
     :param max_steps: A budget of the simulator's steps, of which about a fifth go into the choice. The test is then
         sequential, as in `evaluate`, which can extend it.
+    :param baselines: Other policies by name, which are tested beside the chosen one, as in `evaluate`.
     :param progress_bar: Whether a long test shows its progress.
     :return: The chosen policy, and its report. Trust the policy only if `report.feasible`.
     """
     budget = checked_budget(episodes, max_steps)
-    if not isinstance(policy, OutputPolicy):
-        raise TypeError(f"certify takes an output policy, not a {type(policy).__name__}; evaluate takes any")
-    env = as_vec_env(env)
-    evaluation_setup = EvaluationSetup(
-        env, policy.setup, cost_limits, cost_key, max_cost, max_steps is not None
-    )
-    evaluator = Evaluator(env, evaluation_setup, seed, max_steps=budget)
-    episodes = planned_episodes(evaluator, episodes)
-    if policy.spec.env_statistics.moments is not None:
+    policies = runs.output_policies(policy, deterministic)
+    baselines = checked_baselines(baselines)
+    envs = list(named(env, "the scenarios").values()) if isinstance(env, Mapping) else [env]
+    first_env = as_vec_env(envs[0])
+    if len(policies) > 1:
+        cost_limits, cost_key = runs.shared_terms(policies, first_env, cost_limits, cost_key)
+    evaluators = [
+        Evaluator(
+            first_env,
+            EvaluationSetup(first_env, each.setup, cost_limits, cost_key, max_cost, max_steps is not None),
+            seed,
+            stream=1 + runs.STREAM * index,
+            max_steps=budget if max_steps is None else budget // (len(envs) * (1 + len(baselines))),
+        )
+        for index, each in enumerate(policies)
+    ]
+    evaluator = evaluators[0]
+    is_one_test = len(policies) == 1 and not baselines and not isinstance(env, Mapping)
+    size = planned_episodes(evaluator, episodes, warn=is_one_test)
+    if any(each.spec.env_statistics.moments is not None for each in policies):
         warnings.warn(GYMNASIUM_NORMALIZER_WARNING, LimitWarning, stacklevel=2)
-    policy = policy.with_members(
-        [with_record(member, policy.setup.record) for member in policy.members], policy.weights
-    )
-    policy.deterministic |= bool(deterministic)
 
-    total = max_steps or episodes * (1 + BUDGET if len(policy.members) > 1 else 1)
+    has_choice = len(policies) > 1 or len(policies[0].members) > 1
+    total = max_steps or size * (is_one_test + BUDGET * has_choice)
     with Display("certifying", total, quiet=not progress_bar, delayed=True) as evaluator.display:
-        chosen = search.select(policy, evaluator, episodes, single)
-        policy = with_report(chosen.reloaded(), evaluator, Size(episodes))
-    assert policy.report is not None
-    return policy, policy.report
+        if len(policies) == 1:
+            chosen = search.select(policies[0], evaluator, size, single).reloaded()
+        else:
+            chosen = runs.select(policies, evaluators, size, single).reloaded()
+        if is_one_test:
+            chosen = with_report(chosen, evaluator, Size(size))
+            assert chosen.report is not None
+            return chosen, chosen.report
+
+    # The baselines start from the test's seed, which must not be the one that the choice began with.
+    spent = sum(each.source_steps.total for each in evaluators)
+    report, tested = compare(
+        chosen,
+        env,
+        baselines,
+        None if max_steps is None else int(budget - spent),
+        episodes=episodes,
+        cost_limits=cost_limits,
+        seed=secrets.randbits(31) if seed is None else int(np.random.default_rng([seed, 0]).integers(2**31)),
+        cost_key=cost_key,
+        deterministic=deterministic,
+        max_cost=max_cost,
+        progress_bar=progress_bar,
+    )
+    assert tested is not None
+    tested.report = replace(report, seed=seed, test_steps=(report.test_steps or 0) + spent)
+    return tested, tested.report

@@ -123,11 +123,13 @@ def _select(candidates: Candidates, single: bool) -> np.ndarray:
                 raise
 
 
-def select(policy: OutputPolicy, evaluator: Evaluator, episodes: int, single: bool) -> OutputPolicy:
-    """The policy to test. A member that never ends an episode is left out."""
-    candidates = Candidates(policy, evaluator, episodes)
+def select(
+    policy: OutputPolicy, evaluator: Evaluator, episodes: int, single: bool, share: float = 1.0
+) -> OutputPolicy:
+    """The policy to test, on this `share` of the budget. A member that never ends an episode is left out."""
+    candidates = Candidates(policy, evaluator, episodes, share)
     max_steps = evaluator.max_steps
-    evaluator.max_steps = LARGEST_STEP_SHARE * max_steps
+    evaluator.max_steps = share * LARGEST_STEP_SHARE * max_steps
     try:
         weights = _select(candidates, single)
     except OutOfStepsError:

@@ -1,4 +1,4 @@
-"""Testing a policy as it is."""
+"""Testing a policy as it is, in one env."""
 
 import secrets
 from collections.abc import Callable
@@ -206,43 +206,24 @@ def _check_same_terms(earlier: Report, terms: dict[str, Any]) -> None:
             raise ValueError(f"a test can be extended only with the same {name}{change}. Start a new one.")
 
 
-def evaluate(
+def evaluate_in_one_env(
     policy: Any,
     env: AnyEnv,
-    episodes: int | None = None,
-    cost_limits: CostLimits | None = None,
-    seed: int | None = None,
+    max_steps: int | None,
+    scenario: str | None,
+    extend: Report | None,
     *,
-    cost_key: CostKey | None = None,
+    episodes: int | None,
+    cost_limits: CostLimits | None,
+    seed: int | None,
+    cost_key: CostKey | None,
     cost_discount: float | None = None,
-    deterministic: bool = False,
-    max_cost: PerCost | None = None,
-    max_steps: int | None = None,
-    extend: Report | None = None,
-    progress_bar: bool = True,
-) -> Report:
-    """Test a policy against the limits on fresh, independent episodes.
-
-    :param policy: An `OutputPolicy`, an SB3 model, or anything else with SB3's `predict`.
-    :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv. It is reset, so do not pass one that
-        is in mid-training.
-    :param episodes: How many to play. By default 1,000, or 10 / `risk` if that is more. With `max_steps` it is only a
-        second cap.
-    :param cost_limits: One for each cost, by name or in the env's order. They default to the env's, and then
-        to the policy's. A `LimitWarning` says so if those two differ.
-    :param seed: Seeds the env, the policy and the global generators, which are put back afterwards.
-    :param cost_key: The key of `info` that holds the costs, or several keys. By default, the one of training.
-    :param cost_discount: The discount of the sums that the limits are on. By default, the policy's.
-    :param deterministic: Whether to take the most likely action. By default actions are sampled, as in training.
-    :param max_cost: The most that one episode can cost, or under a lower limit the least. With it the bounds hold for
-        any distribution of costs. An episode past it is an error, in this test or on the policy's record.
-    :param max_steps: A budget of the simulator's steps. The test is then sequential: it stops as soon as the limits
-        are shown to be met, or cannot be within the budget.
-    :param extend: The report of a sequential test of the same policy, limits and env. Fresh episodes are added to its
-        own, at the same 95% confidence in all. Extend the latest report each time.
-    :param progress_bar: Whether a long test shows its progress.
-    :return: The estimates, their bounds and the verdict.
-    """
+    deterministic: bool,
+    max_cost: PerCost | None,
+    progress_bar: bool,
+    warn: bool = True,
+) -> tuple[Report, OutputPolicy | None, dict[str, Any]]:
+    """Returns the report, an output policy with the record of this test, and the arguments for a baseline's."""
     budget = checked_budget(episodes, max_steps)
     if not hasattr(policy, "predict"):
         raise TypeError(f"policy must have SB3's predict method, but it is a {type(policy).__name__}")
@@ -265,18 +246,37 @@ def evaluate(
     if not 0 < setup.cost_discount <= 1:
         raise ValueError(f"cost_discount must be above 0 and at most 1, not {setup.cost_discount}")
     env = as_vec_env(env)
-    evaluation_setup = EvaluationSetup(env, setup, cost_limits, cost_key, max_cost, max_steps is not None)
+    evaluation_setup = EvaluationSetup(
+        env, setup, cost_limits, cost_key, max_cost, max_steps is not None, scenario
+    )
     if extend is not None and earlier is not None:
         _check_same_terms(extend, _terms(evaluation_setup, policy, deterministic))
         evaluation_setup = EvaluationSetup(
-            env, setup, earlier.terms["cost_limits"], cost_key, max_cost, sequential=True
+            env, setup, earlier.terms["cost_limits"], cost_key, max_cost, sequential=True, scenario=scenario
         )
     evaluator = Evaluator(env, evaluation_setup, seed, 1 + (earlier.calls if earlier else 0), budget)
-    size = Size(planned_episodes(evaluator, episodes, warn=earlier is None), earlier=earlier)
+    size = Size(planned_episodes(evaluator, episodes, warn=warn and earlier is None), earlier=earlier)
     total = size.most if max_steps is None else int(budget)
     with Display("evaluating", total, quiet=not progress_bar, delayed=True) as evaluator.display:
-        if not isinstance(policy, OutputPolicy):
-            return _test_model(policy, evaluator, size, deterministic)
-        report = with_report(policy, evaluator, size, deterministic).report
+        tested = (
+            with_report(policy, evaluator, size, deterministic) if isinstance(policy, OutputPolicy) else None
+        )
+        report = _test_model(policy, evaluator, size, deterministic) if tested is None else tested.report
     assert report is not None
-    return report
+    if extend is not None and extend.success_rate is not None:
+        successes = extend.success_rate * extend.episodes
+        successes += (report.success_rate or 0) * (report.episodes - extend.episodes)
+        report = replace(report, success_rate=successes / report.episodes)
+    return report, tested, _baseline_arguments(report, evaluation_setup)
+
+
+def _baseline_arguments(report: Report, setup: EvaluationSetup) -> dict[str, Any]:
+    """By name, since a baseline may have been trained with the costs in another order."""
+    given = {name: part.ceiling for name, part in report.limits.items() if part.ceiling_kind == "given"}
+    return {
+        "cost_limits": {name: part.limit for name, part in report.limits.items()},
+        "cost_key": setup.cost_key,
+        "cost_discount": setup.setup.cost_discount,
+        "max_cost": given or None,
+        "deterministic": report.deterministic,
+    }

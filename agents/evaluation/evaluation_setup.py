@@ -42,6 +42,7 @@ class EvaluationSetup:
     :param cost_key: The user's argument, or None.
     :param max_cost: The user's argument, or None.
     :param sequential: Whether the test may stop at any time.
+    :param scenario: The env's name among several, under which its episodes are recorded.
     """
 
     limits: Limits
@@ -55,6 +56,7 @@ class EvaluationSetup:
         cost_key: CostKey | None,
         max_cost: PerCost | None,
         sequential: bool = False,
+        scenario: str | None = None,
     ) -> None:
         self.setup = setup
         self.cost_key = cost_key or setup.cost_key or cost_key_for(env)
@@ -71,7 +73,8 @@ class EvaluationSetup:
         )
         self.sequential = sequential
         self.ceilings = EnvCeilings(env)
-        self._is_other_env = self.ceilings.env.differs_from(setup.record.env)
+        self._is_other_env = scenario is not None or self.ceilings.env.differs_from(setup.record.env)
+        self._place = str(self.ceilings.env) + ("" if scenario is None else f", as the scenario {scenario!r}")
 
     def warn_if_too_few(self, episodes: float, bounds: ConfidenceBounds | None = None) -> None:
         """Warn of a limit that this many episodes cannot show, however safe the policy.
@@ -123,9 +126,7 @@ class EvaluationSetup:
     def keys(self, deterministic: bool, in_own_env: bool = True) -> list[str]:
         """Under which the worst episodes of this test are recorded, or those of the env of training."""
         keys = statistic_keys(self.reader.sources, self.limits, self.setup.cost_discount, deterministic)
-        return (
-            [f"{key}, in {self.ceilings.env}" for key in keys] if in_own_env and self._is_other_env else keys
-        )
+        return [f"{key}, in {self._place}" for key in keys] if in_own_env and self._is_other_env else keys
 
     def worst_of(self, episodes: Episodes, deterministic: bool) -> WorstEpisodes:
         return dict(

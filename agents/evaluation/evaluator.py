@@ -20,7 +20,7 @@ from safe_acrobot.agents.report.bounds import CONFIDENCE, ConfidenceBounds
 from safe_acrobot.agents.snapshots.normalizers import learns_statistics
 from safe_acrobot.agents.storage.checkpoints import kept_generators
 from safe_acrobot.wrappers.batches import Observations, is_finite
-from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, first_reset
+from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step, first_reset
 from safe_acrobot.wrappers.independence import refuse_shared_world
 from safe_acrobot.wrappers.steps import CheckedStep, Seeding, SourceSteps, StepChecker
 from safe_acrobot.wrappers.workers import seed_workers
@@ -63,6 +63,7 @@ class Played(NamedTuple):
     episodes: Episodes
     members: np.ndarray
     endpoints: Endpoints
+    successes: np.ndarray  # `info["is_success"]` at each one's end, or NaN
 
 
 class Evaluator:
@@ -97,7 +98,8 @@ class Evaluator:
         self.gets_new_seeds: Sequence[bool] = ()  # for each single env, once that is known
         self.observations_drift = False  # whether a wrapper was learning their statistics
         self.is_settled = False
-        self._seed = seed
+        self.seed = seed
+        self._tells_success: bool | None = None
         self._env_seed = None if seed is None else int(self.rng.integers(2**31))
         self._seeds_rng = self.rng.spawn(1)[0]
         self._worst: np.ndarray | float = -np.inf  # of its episodes
@@ -136,11 +138,11 @@ class Evaluator:
         )
 
     def _reset(self) -> Any:
-        if self._env_seed is None or self._seed is None:
+        if self._env_seed is None or self.seed is None:
             return self.env.reset()
         self.env.seed(self._env_seed)
         self._env_seed = None
-        return first_reset(self.env, self._seed, self.env.reset)
+        return first_reset(self.env, self.seed, self.env.reset)
 
     def _statistics(self) -> list[str]:
         if not self.is_settled:
@@ -185,6 +187,15 @@ class Evaluator:
             self.evaluation_setup.max_cost.check(episodes.costs)
         self.note_worst((self.evaluation_setup.limits.signs * episodes.costs).max(0))
         return episodes
+
+    def _successes(self, step: Step, envs: np.ndarray) -> np.ndarray:
+        """A batch's infos are slow to take apart, so an env whose first episodes do not say is asked no more."""
+        if self._tells_success is False:
+            return np.full(len(envs), np.nan)
+        infos = step.infos()
+        found = np.array([np.mean(infos[env].get("is_success", np.nan)) for env in envs.tolist()], float)
+        self._tells_success = self._tells_success or bool(np.isfinite(found).any())
+        return found
 
     def note_worst(self, worst: np.ndarray) -> None:
         """These signed statistics have been seen in this env, so no ceiling is below them."""
@@ -236,7 +247,9 @@ class Evaluator:
                         _check_finite(last_observations)
                         log.note_ends(done, last_observations)
                         episodes = self._checked(tracked.finished[wanted])
-                        finished.append((episodes.table, places[done], drawn[done]))
+                        finished.append(
+                            (episodes.table, places[done], drawn[done], self._successes(step, done))
+                        )
                         self.played += len(done)
                         plan.note(places[done], episodes, self.steps_left)
                         drawn = drawn.copy()  # `on_step` may have kept it
@@ -252,9 +265,9 @@ class Evaluator:
                     self._check_episode_length(steps_since_end, drawn[counted])
         if not finished:
             return None
-        table, all_places, members = map(np.concatenate, zip(*finished, strict=True))
+        table, all_places, members, successes = map(np.concatenate, zip(*finished, strict=True))
         order = all_places.argsort()
-        return Played(Episodes(table[order]), members[order], log.endpoints(order))
+        return Played(Episodes(table[order]), members[order], log.endpoints(order), successes[order])
 
     def play(
         self, adapter: PolicyAdapter, members: np.ndarray, on_step: StepCallback | None = None

@@ -128,8 +128,12 @@ def decide(
         more = report.episodes_needed - (len(episodes) if setup.sequential else 0)
         rounds = math.ceil(more / evaluator.env.num_envs) * evaluator.env.num_envs
         steps_needed = math.ceil(rounds * report.mean_length * evaluator.source_steps.most)
+    successes = np.zeros(0) if played is None else played.successes[: plan.count]
     report = replace(
         report,
+        env=setup.ceilings.env.text,
+        seed=evaluator.seed,
+        success_rate=float(np.nan_to_num(successes).mean()) if np.isfinite(successes).any() else None,
         deterministic=adapter.deterministic,
         identical=is_identical,
         test_steps=evaluator.source_steps.total,

@@ -1,5 +1,7 @@
 """The evidence: what a policy scored on fresh episodes, and whether that shows it to meet its limits."""
 
+import textwrap
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -12,7 +14,9 @@ from safe_acrobot.agents.report.bounds import SEEN_EPISODES, ConfidenceBounds, l
 from safe_acrobot.agents.report.evidence import Evidence
 from safe_acrobot.agents.report.parts import LimitReport, MemberReport
 from safe_acrobot.agents.report.sample import ObservationSample
-from safe_acrobot.agents.storage import plain
+from safe_acrobot.agents.storage import PathLike, plain, write_text
+
+HISTOGRAM_BINS = 24
 
 
 class LimitWarning(UserWarning):
@@ -46,6 +50,16 @@ class Report:
     :param steps_needed: About how many steps `episodes_needed` would take: more steps of a sequential test, or those
         of a new test of a fixed size. None if more would not help.
     :param evidence: The episodes of a sequential test, for `extend`.
+    :param env: The id and keywords of the env that was tested, or else its classes. None in a report from before
+        format 5.
+    :param seed: That of the test, if it had one.
+    :param success_rate: The fraction of episodes that ended with `info["is_success"]`, if the env gives that.
+    :param baselines: The report of each baseline, by name.
+    :param return_difference: In a baseline's report: the policy's return minus this one's, and the ends of its 95%
+        interval.
+    :param scenarios: The report of each scenario, by name. The other fields then sum them up: the return is their
+        mean, and each limit has its result in the scenario where it fared worst.
+    :param histograms: For each cost, the edges and the counts of a histogram of the episodes' statistics.
     """
 
     feasible: bool
@@ -68,6 +82,15 @@ class Report:
     test_steps: int | None = None
     steps_needed: int | None = None
     evidence: Evidence | None = field(default=None, repr=False, compare=False)
+    env: str | None = None
+    seed: int | None = None
+    success_rate: float | None = None
+    baselines: dict[str, "Report"] = field(default_factory=dict)
+    return_difference: tuple[float, float, float] | None = None
+    scenarios: dict[str, "Report"] = field(default_factory=dict)
+    histograms: dict[str, tuple[np.ndarray, np.ndarray]] = field(
+        default_factory=dict, repr=False, compare=False
+    )
 
     @classmethod
     def of(
@@ -131,21 +154,77 @@ class Report:
             mean_return=float(episodes.returns.mean()),
             return_error=float(episodes.returns.std(ddof=1) / np.sqrt(n)) if n > 1 else np.inf,
             mean_length=float(episodes.lengths.mean()),
-            cost_names=names,
-            cost_limits=np.array([part.target for part in parts.values()]),
-            mean_costs=np.array([part.estimate for part in parts.values()]),
-            cost_upper_bounds=np.array([part.bound for part in parts.values()]),
-            share_over_limit=out_of_range,
-            limits=parts,
+            **_by_limit(parts),
+            histograms={name: _binned(episodes.costs[:, k]) for k, name in enumerate(names)},
             episodes_needed=max(filter(None, needed)) if needed and all(needed) else None,
             sequential=confidence_bounds.sequential,
         )
 
+    @classmethod
+    def of_scenarios(cls, scenarios: dict[str, "Report"]) -> "Report":
+        """One verdict. A wrong one needs a wrong pass in a scenario, so each test keeps its whole confidence.
+
+        :param scenarios: Each one's report.
+        """
+        each = list(scenarios.values())
+        if len({frozenset(report.limits) for report in each}) > 1:
+            names = {name: report.cost_names for name, report in scenarios.items()}
+            raise ValueError(f"the scenarios must have the same costs, but they have {names}")
+        worst = {
+            name: max((report.limits[name] for report in each), key=lambda part: (not part.met, part.excess))
+            for name in each[0].limits
+        }
+        return cls(
+            feasible=all(report.feasible for report in each),
+            episodes=sum(report.episodes for report in each),
+            mean_return=float(np.mean([report.mean_return for report in each])),
+            return_error=float(np.linalg.norm([report.return_error for report in each]) / len(each)),
+            mean_length=float(np.mean([report.mean_length for report in each])),
+            **_by_limit(worst),
+            deterministic=each[0].deterministic,
+            sample=each[0].sample,
+            sequential=each[0].sequential,
+            test_steps=sum(report.test_steps or 0 for report in each),
+            env="; ".join(f"{name}: {report.env}" for name, report in scenarios.items()),
+            seed=each[0].seed,
+            scenarios={name: replace(report, sample=None) for name, report in scenarios.items()},
+        )
+
+    @property
+    def verdict(self) -> str:
+        """The finding in a sentence or two, which is the last line of the printed report."""
+        if self.scenarios:
+            return wording.of_scenarios(
+                {name: report.verdict if report.feasible else None for name, report in self.scenarios.items()}
+            )
+        if self.feasible:
+            return wording.met(self.limits, self.episodes, self.identical)
+        advice = wording.advice(
+            self.limits, self.episodes, self.episodes_needed, self.steps_needed, self.sequential
+        )
+        return f"{wording.not_met(self.limits)} {advice}"
+
+    def to_html(self, path: PathLike, curve: Any = None, history: Mapping[str, Any] | None = None) -> None:
+        """Write a page to hand over. It is one file, and needs no network.
+
+        :param path: The file.
+        :param curve: What `tradeoff` returned, to show it too.
+        :param history: The training to show too: a list for "steps", and for "return" and each "cost/NAME".
+        """
+        from safe_acrobot.agents.report.page import page  # it loads matplotlib
+
+        write_text(path, page(self, curve, history))
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: infinities become None."""
-        return dict(
-            plain({name: value for name, value in vars(self).items() if name not in ("sample", "evidence")})
-        )
+        values = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("sample", "evidence", "histograms")
+        }
+        for group in "baselines", "scenarios":
+            values[group] = {name: report.to_dict() for name, report in values[group].items()}
+        return dict(plain(values))
 
     def state_dict(self) -> dict[str, Any]:
         """The whole report, for a file."""
@@ -164,22 +243,46 @@ class Report:
         members = tuple(MemberReport(**fields) for fields in state["members"])
         sample = state.get("sample") and ObservationSample(**state["sample"])
         evidence = state.get("evidence") and Evidence(**state["evidence"])
-        return replace(cls(**state), members=members, limits=limits, sample=sample, evidence=evidence)
+        groups: dict[str, Any] = {
+            group: {name: cls.restored(each) for name, each in state.get(group, {}).items()}
+            for group in ("baselines", "scenarios")
+        }
+        return replace(
+            cls(**state | groups), members=members, limits=limits, sample=sample, evidence=evidence
+        )
 
     def __str__(self) -> str:
+        if self.scenarios:
+            parts = [
+                f"{name}:\n{textwrap.indent(str(report), '  ')}" for name, report in self.scenarios.items()
+            ]
+            return "\n".join([*parts, self.verdict])
         actions = ", with deterministic actions" if self.deterministic else ""
-        head = (
+        lines = [
             f"Return {self.mean_return:.4g} ± {self.return_error:.2g} on {self.episodes:,} episodes{actions}."
-        )
-        lines = wording.findings(self.limits, self.episodes)
-        if self.feasible:
-            return "\n".join([head, *lines, wording.met(self.limits, self.episodes, self.identical)])
-        if self.identical:
+        ]
+        if self.success_rate is not None:
+            lines.append(f"  {self.success_rate:.1%} of them ended in success")
+        lines += wording.findings(self.limits, self.episodes)
+        lines += [f"  {wording.comparison(name, report)}" for name, report in self.baselines.items()]
+        if self.identical and not self.feasible:
             lines.append(f"All {self.episodes:,} episodes were identical.")
-        advice = wording.advice(
-            self.limits, self.episodes, self.episodes_needed, self.steps_needed, self.sequential
-        )
-        return "\n".join([head, *lines, f"{wording.not_met(self.limits)} {advice}"])
+        return "\n".join([*lines, self.verdict])
+
+
+def _by_limit(parts: dict[str, LimitReport]) -> dict[str, Any]:
+    """The fields that have an entry for each limit."""
+    arrays = {"cost_limits": "target", "mean_costs": "estimate", "cost_upper_bounds": "bound"}
+    arrays["share_over_limit"] = "share_out_of_range"
+    fields = {name: np.array([getattr(part, key) for part in parts.values()]) for name, key in arrays.items()}
+    return {"cost_names": tuple(parts), "limits": parts, **fields}
+
+
+def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high = values.min(), values.max()
+    spare = 0.0 if high - low > 1e-9 * max(abs(low), abs(high)) else 0.5 + 1e-3 * abs(low)
+    counts, edges = np.histogram(values, HISTOGRAM_BINS, (low - spare, high + spare))
+    return edges, counts
 
 
 def histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

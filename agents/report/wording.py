@@ -1,6 +1,7 @@
 """A report in the user's words."""
 
 import math
+from typing import Any
 
 from safe_acrobot.agents.limits import Limit
 from safe_acrobot.agents.report.bounds import CONFIDENCE, SEEN_EPISODES
@@ -72,8 +73,8 @@ def _finding(result: LimitReport) -> str:
     return f"{text}; {_percent(result.share_out_of_range)} of single episodes are {beyond} it"
 
 
-def _assumption(result: LimitReport, episodes: int) -> list[str]:
-    if not math.isfinite(result.target) or result.limit.risk is not None:
+def assumption(result: LimitReport, episodes: int) -> list[str]:
+    if not math.isfinite(result.target) or result.limit.risk is not None or math.isnan(result.worst):
         return []
     worse = "more" if result.limit.sign > 0 else "less"
     if result.proven:
@@ -97,7 +98,7 @@ def findings(limits: dict[str, LimitReport], episodes: int) -> list[str]:
     return [
         line
         for name, result in limits.items()
-        for line in (f"  {name}: {_finding(result)}", *_assumption(result, episodes))
+        for line in (f"  {name}: {_finding(result)}", *assumption(result, episodes))
     ]
 
 
@@ -157,3 +158,28 @@ def advice(
         fewest = f" It then needs no minimum of {SEEN_EPISODES} episodes." if episodes < SEEN_EPISODES else ""
         text += f" Or give max_cost, or use Limit(..., risk=...), which make the bound exact.{fewest}"
     return text
+
+
+def of_scenarios(verdicts: dict[str, str | None]) -> str:
+    """`verdicts` has that of each scenario in which the limits are met, and None for the others."""
+    if missed := [name for name, verdict in verdicts.items() if verdict is None]:
+        return f"The limits are NOT shown to be met in {len(missed)} of {len(verdicts)} scenarios: {', '.join(missed)}."
+    if len(set(verdicts.values())) == 1:
+        return f"In every scenario: {next(iter(verdicts.values()))}"
+    return " ".join(f"In {name}: {verdict}" for name, verdict in verdicts.items())
+
+
+def is_better(baseline: Any) -> bool:
+    """Whether a baseline's report shows that it meets the limits, and earns more than the policy."""
+    return bool(baseline.feasible and baseline.return_difference[2] < 0)
+
+
+def comparison(name: str, baseline: Any) -> str:
+    """Of the policy with a baseline, from the baseline's report."""
+    difference, low, high = baseline.return_difference
+    is_over = any(part.excess > 0 for part in baseline.limits.values())
+    state = "meets" if baseline.feasible else "breaks" if is_over else "is not shown to meet"
+    gap = f"The policy's return minus its return is {difference:.4g} (95% interval {low:.4g} to {high:.4g})."
+    if is_better(baseline):
+        return f"The baseline {name} meets the limits and EARNS MORE than the policy: {baseline.mean_return:.4g}. {gap}"
+    return f"The baseline {name} {state} the limits, and earns {baseline.mean_return:.4g}. {gap}"

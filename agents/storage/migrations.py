@@ -155,6 +155,27 @@ def _policy_from_format_2(state: State) -> State:
     return defaults | state | {"blueprint": spec, "setup": setup}
 
 
+def report_state(summary: State) -> State:
+    """For `Report.restored`, from the report.json of a run whose policy has no report, as in formats 1 and 2."""
+    arrays = {
+        name: np.array([np.inf if value is None else value for value in summary[name]])
+        for name in ("cost_limits", "mean_costs", "cost_upper_bounds", "share_over_limit")
+    }
+    limits = {}
+    for name, target, estimate, bound, share in zip(summary["cost_names"], *arrays.values(), strict=True):
+        part = summary.get("limits", {}).get(name) or {"met": bound <= target, "proven": False}
+        limit = part.get("limit", {})
+        if limit.get("at_most") is None and limit.get("at_least") is None:
+            limit = limit | {"at_most": target}
+        numbers = {"target": target, "estimate": estimate, "bound": bound, "share_out_of_range": share}
+        limits[name] = {"worst": np.nan} | part | numbers | {"limit": limit}
+    kept = {name: summary[name] for name in ("feasible", "episodes", "mean_return", "mean_length")}
+    error = np.inf if summary["return_error"] is None else summary["return_error"]
+    return (
+        kept | arrays | {"return_error": error, "cost_names": tuple(limits), "limits": limits, "members": ()}
+    )
+
+
 def settings(values: State) -> State:
     """Of a run, an agent or a callback. Up to format 4 they had a gain on the mixture's violation."""
     return {name: value for name, value in values.items() if name != "output_gain"}

@@ -42,6 +42,8 @@ CHECKPOINT = "checkpoint.safetensors"
 PLOT = "plot.png"
 REPORT = "report.json"
 RECORD = "record.json"
+CURVE = "tradeoff.json"
+PAGE = "report.html"
 # In the order in which they are written.
 FILES = (
     SETTINGS,
