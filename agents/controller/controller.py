@@ -249,7 +249,7 @@ class LagrangeController:
             worst=self._as_record((limits.signs * episodes.costs).max(0)),
         )
         over_targets = np.where(np.isfinite(limits.constraint_limits), mean.costs - self.targets, 0.0)
-        excess = self.schedule.excess(over_targets, unit, len(episodes), self.dual.dual)
+        excess = self.schedule.excess(over_targets, unit, len(episodes))
         weight = self.dual.update(excess)  # steps 6 to 8
         self.members.add(member, weight)  # step 10
         standard_errors = np.sqrt(self.scales.recent.variance / len(episodes)) / unit

@@ -5,20 +5,16 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.agents.controller.scales import Scales
-from safe_acrobot.agents.controller.schedule import LARGEST_VIOLATION, ROUNDS, Schedule
+from safe_acrobot.agents.controller.schedule import ROUNDS, Schedule
 from safe_acrobot.agents.settings import DualSettings, annealed
 
 PROPORTIONAL_GAIN = 0.5
-# η is multiplied by the first of these while the violation changes its sign, and by the second while that persists
-PERSISTENT_STEPS = 0.5, 2.0
-PERSISTENCE_FRACTION = 0.1  # of the run
 # The penalty past which a multiplier cannot rise, in units of the return, is 1 at first. It is this for a sparse cost,
 SPARSE_PENALTY = 0.15
 LAST_PENALTY = 10.0  # and this for any at the end
-LARGEST_REMEMBERED = (
-    3.0  # of the smoothed violation: a larger one would raise a multiplier long after it ended
-)
-LATEST_ROUNDS = 3
+# Of the smoothed violation. A larger one would go on raising a multiplier long after it had ended.
+LARGEST_REMEMBERED = 3.0
+LATEST_ROUNDS = 3  # show whether a cost has fallen
 SPARSE = 0.05  # a cost that more of the steps have is learnt sooner, and its cap is higher in proportion
 
 
@@ -34,19 +30,16 @@ class OffPolicySchedule(Schedule):
 
     def __init__(self, settings: DualSettings, n_costs: int) -> None:
         super().__init__(settings, n_costs)
-        self._persistence = np.zeros(n_costs)  # the moving average of `excess`, from -1 to 1
         self._cap = np.full(n_costs, np.inf)
         self._cancelling = np.ones(n_costs)  # the multiplier at which the penalty is as large as the return
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {
-            "restraint": np.array([self._persistence, self._cap, self._cancelling])
-        }
+        return super().state_dict() | {"restraint": np.array([self._cap, self._cancelling])}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         if "restraint" in state:  # a run may have begun under the paper's schedule
-            self._persistence, self._cap, self._cancelling = state["restraint"]
+            self._cap, self._cancelling = state["restraint"]
 
     def note_scales(self, scales: Scales, slack_per_step: np.ndarray, progress: float) -> None:
         super().note_scales(scales, slack_per_step, progress)
@@ -62,21 +55,13 @@ class OffPolicySchedule(Schedule):
     def _break_even(self) -> np.ndarray:
         return self._cancelling
 
-    def excess(
-        self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int, dual: np.ndarray
-    ) -> np.ndarray:
-        excess = super().excess(over_targets, unit, n_episodes, dual)
+    def excess(self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
+        excess = super().excess(over_targets, unit, n_episodes)
         self.violation[:] = np.minimum(self.violation, LARGEST_REMEMBERED)
-        rate = min(1.0, self.round_fraction / PERSISTENCE_FRACTION)
-        self._persistence += rate * (excess / LARGEST_VIOLATION - self._persistence)
-        self._persistence[self.is_holding_back(dual)] = 0  # or it would overshoot as the cap lifts
         return excess
 
     def is_holding_back(self, dual: np.ndarray) -> np.ndarray:
         return dual >= 0.9 * self._cap
-
-    def _step_size(self) -> Any:
-        return np.minimum(super()._step_size() * np.interp(self._persistence**2, [0, 1], PERSISTENT_STEPS), 1)
 
     def _lead(self) -> float:
         return PROPORTIONAL_GAIN

@@ -84,9 +84,7 @@ class Schedule:
         """Take the `Scales` at the end of a round. `progress` is the fraction of training that is done."""
         self.scale = scales.natural_multiplier(slack_per_step, self.least_scale)
 
-    def excess(
-        self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int, dual: np.ndarray
-    ) -> np.ndarray:
+    def excess(self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
         """What moves the multipliers: a round's violation, normalised and clipped.
 
         It is smoothed first. Otherwise the clip would cut off most of a rare, large cost in a round of few episodes.
@@ -149,9 +147,7 @@ class PaperSchedule(Schedule):
 
     is_scale_free = False
 
-    def excess(
-        self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int, dual: np.ndarray
-    ) -> np.ndarray:
+    def excess(self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
         return over_targets
 
     def _average_weight(self, t: int) -> float:

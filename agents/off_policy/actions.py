@@ -44,7 +44,6 @@ class BoxActions:
     """A Gaussian squashed by tanh, as in SAC. The outputs are its means, and then what sets its deviations."""
 
     n_choices = 1
-    of_twins = staticmethod(np.minimum)  # the value of a target
 
     def __init__(self, space: spaces.Box) -> None:
         self._space = space
@@ -103,15 +102,10 @@ class BoxActions:
 
 
 class DiscreteActions:
-    """A softmax. The critics value every action, so the objective is an exact expectation.
-
-    A target is the twins' mean: the actor has few actions whose errors it could exploit, and their minimum would keep
-    it from the states that it knows least.
-    """
+    """A softmax. The critics value every action, so the objective is an exact expectation."""
 
     n_inputs = 0
     n_stored = 1
-    of_twins = staticmethod(lambda first, second: (first + second) / 2)
 
     def __init__(self, space: spaces.Discrete) -> None:
         self.n_choices = int(space.n)

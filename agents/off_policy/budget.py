@@ -13,7 +13,7 @@ UPDATES = 200_000  # in a run,
 UPDATES_PER_STEP = 0.5, 4.0  # if that is within this range
 DEPLOYED_FRACTIONS = 0.1, 0.6  # of the episodes, at the start and at the end of a run
 EXPLORING_COUNTS = 0.5  # for this fraction of a run, the exploring episodes move the multipliers too
-SHORTEST_RETURN, LONGEST_RETURN = 2, 5  # steps of an n-step return,
+SHORTEST_RETURN, USUAL_RETURN, LONGEST_RETURN = 2, 3, 5  # steps of an n-step return,
 RETURN_DIMENSIONS = 16  # whose actions have about this many dimensions in all, at most
 HORIZON_FRACTIONS = 0.1, 0.5  # 1 / (1 - γ) is this much of an episode, and this much where some end early,
 HORIZONS = 20, 100  # within this range,
@@ -47,14 +47,13 @@ def _longest_return(action_size: int) -> int:
 def return_steps(settings: SoftActorCriticSettings, action_size: int, gamma: float) -> int:
     """Of the n-step returns, which are biased where the stored steps stray from the actor's.
 
-    That comes sooner the more dimensions an action has. For discrete ones, where `action_size` is 0, it comes at once,
-    so more steps pay only over a long horizon.
+    That comes sooner the more dimensions an action has. For discrete ones, where `action_size` is 0, it comes at once.
+    So more steps pay only over a long horizon.
     """
     if settings.n_steps != "auto":
         return settings.n_steps
-    if action_size:
-        return _longest_return(action_size)
-    return min(max(round(1 / (1 - gamma) / HORIZONS[0]), 1), LONGEST_RETURN)
+    for_horizon = max(round(1 / (1 - gamma) / HORIZONS[0]), USUAL_RETURN if action_size else 1)
+    return min(for_horizon, _longest_return(action_size))
 
 
 def deployed_fraction(progress: float) -> float:

@@ -138,7 +138,7 @@ class Learner:
         inputs = self.inputs
         draw = self.actions.draw(self.actor.forward(inputs.observe(batch.last_observations)), self.rng)
         inputs.act(draw.inputs)
-        values = self.actions.of_twins(*self.reward.values(inputs.plain, averaged=True))
+        values = np.minimum(*self.reward.values(inputs.plain, averaged=True))
         reward = (values * draw.probabilities).sum(0)
         # The bonus is 0 on average, so it pays neither to prolong an episode nor to end it.
         reward += self.tuner.temperature * (draw.entropies - target_entropy)

@@ -9,7 +9,7 @@ from field import methods, summary
 from field.tasks import FIELD, ROBOTS, TASKS
 
 GROUPS = {"field": FIELD, "robots": ROBOTS}
-FINAL_SEEDS = [701, 702, 703]  # no default was chosen with these
+FINAL_SEEDS = [711, 712, 713]  # no default was chosen with these
 
 
 def run(task: str, method: str, seed: int) -> None:

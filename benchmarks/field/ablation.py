@@ -86,9 +86,6 @@ PARTS = {
     "range features": Part(["PointGoal1"], _off_policy(inputs__COMMON_EXTREME=1e-30)),
     "bounded cost heads": Part(["PointGoal1"], _off_policy(learner__CostCritic=PlainCostCritic)),
     "dueling heads": Part(["lander"], _off_policy(network__SHARING=0)),
-    "twins' mean for discrete actions": Part(
-        ["lander"], _off_policy(actions__DiscreteActions__of_twins=np.minimum)
-    ),
     "falling entropy": Part(["Hopper"], _off_policy(actions__BOX_ENTROPY=(-1, -1))),
     "cap on the temperature": Part(["inventory"], _off_policy(entropy__NOISE_COSTS=(1e9, 1e9))),
     "normalising by recent steps": Part(["inventory"], _off_policy(learner__RECENT_FRACTION=1)),
@@ -99,7 +96,6 @@ PARTS = {
         ["HalfCheetah"], _off_policy(budget__DEPLOYED_FRACTIONS=(0, 0), budget__EXPLORING_COUNTS=2)
     ),
     "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1e9}),
-    "steps that follow persistence": Part(["reactor"], {f"{_SCHEDULE}.PERSISTENT_STEPS": (1, 1)}),
     "small proportional gain": Part(["reactor"], settings={"lead": 3}),
     "charge near a peak's threshold": Part(["reactor"], {"controller.cost_shaper.HINGE_STDS": 0}),
     "warm-up policy": Part(["highway"], settings={"warmup_policy": None}),

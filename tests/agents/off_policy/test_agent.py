@@ -27,7 +27,7 @@ seeds = [0]
 [grid]
 algo = ["off-policy", "arcpo"]
 """
-FIXTURE_ACTION = [-0.25058, -0.04366]
+FIXTURE_ACTION = [-0.2004, -0.16985]
 NO_LIMITS = [np.inf, np.inf]
 
 
