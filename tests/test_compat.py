@@ -23,7 +23,7 @@ from torch.utils.tensorboard import SummaryWriter, summary
 from safe_acrobot import compat
 
 ROOT = Path(__file__).parent.parent
-STANDARD_LIBRARY = {"_asdict", "_exit", "_fields", "_replace"}
+STANDARD_LIBRARY = {"_asdict", "_exit", "_fields", "_make", "_replace"}
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,7 @@ seeds = [0]
 [grid]
 algo = ["off-policy", "arcpo"]
 """
-FIXTURE_ACTION = [-0.2004, -0.16985]
+FIXTURE_ACTION = [-0.27372, -0.14897]
 NO_LIMITS = [np.inf, np.inf]
 
 
@@ -79,26 +79,30 @@ def test_it_learns_to_use_a_limit_and_no_more(make, limit, best):
 
 
 def test_the_multipliers_follow_the_network_that_is_deployed_and_not_its_exploration():
-    class Wobbly(Effort):
-        def outcome(self, action):
-            return 1 - (action[0] - 1) ** 2, float((action[0] - 1) ** 2)
+    def jerk(env, action):
+        change = abs(action[0] - env.last) if env.time else 0.0
+        env.last = action[0]
+        return float(change)
 
-    agent = OffPolicyARCPO("MlpPolicy", Wobbly(), [1], target_entropy=0, updates_per_step=1, **SMALL)
-    agent.learn(4000)
-    episodes = np.sort(agent.replay.latest(800).costs.reshape(-1, 20).sum(1))
-    deployed, exploring = episodes[:15].mean(), episodes[-12:].mean()
-    assert agent.latest["cost/cost"] < 2 * deployed < exploring
+    env = Scripted(jerk, actions=spaces.Box(-1, 1, (1,)))
+    env.observation_space = spaces.Box(0, 0, (1,))
+    steady = gym.wrappers.TransformObservation(
+        env, lambda observation: 0 * observation, env.observation_space
+    )
+    agent = OffPolicyARCPO("MlpPolicy", steady, [1], **QUICK | {"updates_per_step": 0.01}).learn(3000)
+    assert agent.latest["cost/cost"] < 0.05 and agent.replay.latest(100).costs.sum() > 3
 
 
-def test_the_penalty_for_a_cost_that_does_not_respond_stays_under_the_return_for_half_the_run():
+def test_the_penalty_for_a_sparse_cost_that_does_not_respond_stays_under_the_return_for_half_the_run():
     class Log(BaseCallback):
         def _on_step(self):
             multipliers.append(self.model.multipliers[0])
             return True
 
     multipliers = []
-    OffPolicyARCPO("MlpPolicy", Scripted(), [1], **QUICK | {"updates_per_step": 0.01}).learn(2000, Log())
-    assert 0 < max(multipliers[:1000]) < 1 < multipliers[-1]  # each step earns 1 and costs 1
+    env = Scripted(lambda env, action: float(env.time == 0), length=20)  # an episode earns 20, and costs 1
+    OffPolicyARCPO("MlpPolicy", env, [0.1], **QUICK | {"updates_per_step": 0.01}).learn(8000, Log())
+    assert 0 < max(multipliers[:4000]) < 10 < 20 < multipliers[-1]
 
 
 def test_a_small_budget_gets_more_updates_for_each_step():

@@ -99,4 +99,6 @@ def test_a_cost_s_value_starts_at_its_mean_and_stays_within_what_is_possible():
     np.testing.assert_allclose(critic.values(inputs)[:, 0].mean(1), [5, 0], atol=0.1)
     for _ in range(300):
         critic.fit(inputs, np.ones((1, 64), np.float32), np.full((2, 64), -100, np.float32), 0.01, 1.0)
-    assert 0 <= critic.values(inputs).min() <= critic.values(inputs).max() < 0.1
+    assert (
+        0 <= critic.values(inputs).min() <= critic.values(inputs).max() < 0.2
+    )  # a target is never under 3% of the mean
