@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback, EventCallback, StopTrainingOnNoModelImprovement
 
-from safe_acrobot.agents.callback.callback import all_callbacks
+from safe_acrobot.agents.callback.nesting import all_callbacks
 from safe_acrobot.agents.constrained import ConstrainedMixin, charts
 from safe_acrobot.agents.episodes import Episodes
 from safe_acrobot.agents.evaluation.evaluation import check_episodes, is_far_over, setup_of, with_report

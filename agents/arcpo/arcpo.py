@@ -15,6 +15,7 @@ from safe_acrobot.agents.arcpo.rollout import Rollout, collect
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.constrained.agent import ConstrainedAgent, OnStep
 from safe_acrobot.agents.constrained.constrained import planned_steps
+from safe_acrobot.agents.constrained.limit_range import LimitRange, Ranges
 from safe_acrobot.agents.controller.temperature import scale_std
 from safe_acrobot.agents.limits import CostLimits, Limits
 from safe_acrobot.agents.settings import ARCPOKeywords, ARCPOSettings, spell_out
@@ -33,6 +34,8 @@ class ARCPO(ConstrainedAgent):
     :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv.
     :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
+    :param limit_range: One cost's name and two limits, such as `{"energy": (10, 100)}`. Training then goes from the
+        looser to the tighter, and keeps snapshots for `tradeoff`, and for `certify` at any limit between them.
     :param policy_kwargs: Arguments for the policy, such as `net_arch`, as in SB3.
     :param tensorboard_log: A folder for TensorBoard's events.
     :param verbose: With 1, each round's values are printed.
@@ -58,6 +61,7 @@ class ARCPO(ConstrainedAgent):
         cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
+        limit_range: Ranges | None = None,
         policy_kwargs: dict[str, Any] | None = None,
         tensorboard_log: str | None = None,
         verbose: int = 0,
@@ -69,6 +73,7 @@ class ARCPO(ConstrainedAgent):
         if str(device) not in ("cpu", "auto"):
             raise ValueError(f"ARCPO runs on the CPU, not on {device}; ARCPOCallback works on any device")
         self._init_agent(policy, env, cost_limits, cost_key, policy_kwargs, tensorboard_log, verbose, seed)
+        self._limit_range = LimitRange.checked(limit_range, self.cost_limits)
 
     def _setup_model(self) -> None:
         if not issubclass(self.policy_class, policies.MlpPolicy):

@@ -6,17 +6,19 @@ from typing import Any, Self, Unpack
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, CallbackList
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot.agents.callback import diagnostics, on_policy
 from safe_acrobot.agents.callback.inheritance import inherited_controller, write_entry
+from safe_acrobot.agents.callback.nesting import all_callbacks
 from safe_acrobot.agents.callback.policy_file import PolicyFile
 from safe_acrobot.agents.callback.replay import ShapedReplay
 from safe_acrobot.agents.callback.resume import ResumeState, StepRecord, in_mid_episode
 from safe_acrobot.agents.callback.shaping import Shaping
 from safe_acrobot.agents.constrained import ConstrainedMixin
+from safe_acrobot.agents.constrained.limit_range import LimitRange, Ranges
 from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.controller.temperature import scale_std
 from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, limits_for, stored_limits
@@ -33,12 +35,6 @@ from safe_acrobot.agents.storage import (
 from safe_acrobot.wrappers.costs import CostKey, cost_key_for
 from safe_acrobot.wrappers.lookup import env_attribute
 from safe_acrobot.wrappers.steps import StepChecker
-
-
-def all_callbacks(callback: BaseCallback | None) -> list[BaseCallback]:
-    if isinstance(callback, CallbackList):
-        return [leaf for child in callback.callbacks for leaf in all_callbacks(child)]
-    return [] if callback is None else [callback]
 
 
 def _unsupported_reason(model: BaseAlgorithm, callbacks: list[BaseCallback]) -> str | None:
@@ -63,6 +59,8 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
 
     :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
+    :param limit_range: One cost's name and two limits, such as `{"energy": (10, 100)}`. Training then goes from the
+        looser to the tighter, and keeps snapshots for `tradeoff`, and for `certify` at any limit between them.
     :param save_path: A file to which the output policy is written as training goes, and when it ends. A run
         that resumes keeps the members that are there, and a new run moves the file aside.
     :param scale_value_loss: Whether PPO's value loss is divided by the size of the advantages. Without that, a
@@ -79,6 +77,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
+        limit_range: Ranges | None = None,
         save_path: PathLike | None = None,
         scale_value_loss: bool = True,
         anneal_std: bool = True,
@@ -89,6 +88,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         self.settings = DualSettings.checked(settings)
         self.cost_limits = None if cost_limits is None else checked_limits(cost_limits)
         self.cost_key = cost_key
+        self._limit_range = LimitRange.checked(limit_range, self.cost_limits)
         self.save_path = save_path
         self._replay: ShapedReplay | None = None
         self._resume_state = ResumeState()
@@ -325,7 +325,7 @@ class ARCPOCallback(ConstrainedMixin, BaseCallback):
         """
         arguments = {"cost_limits": stored_limits(self.cost_limits), "cost_key": self.cost_key}
         arguments |= {"scale_value_loss": self.scale_value_loss, "anneal_std": self.anneal_std}
-        arguments |= self.settings.model_dump()
+        arguments |= self.settings.model_dump() | self._range_argument()
         save_state(with_suffix(path), "callback", {"arguments": arguments, "state": self.state_dict()})
 
     @classmethod

@@ -159,6 +159,7 @@ def tradeoff(
 ) -> Tradeoff:
     """Estimate the best return within each limit on one cost, over the range that a run's snapshots cover.
 
+    Train with `limit_range` for a wide one.
     Half of the episodes find the best snapshots, and the curve is from the other half, so that luck lifts it little.
 
     :param policy: The `output_policy` of a callback or of an agent.

@@ -297,7 +297,7 @@ class ConstrainedAgent(ConstrainedMixin, BaseAlgorithm):
         """
         names = "cost_limits", "cost_key", "policy_kwargs", "seed", "verbose", "tensorboard_log"
         arguments = {name: getattr(self, name) for name in names} | self.settings.model_dump()
-        arguments |= self._own_arguments()
+        arguments |= self._own_arguments() | self._range_argument()
         arguments["cost_limits"] = stored_limits(self.cost_limits)
         arguments["tensorboard_log"] = self.tensorboard_log and str(self.tensorboard_log)
         shape = {"policy": self.policy_class, "spaces": [self.observation_space, self.action_space]}

@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from safe_acrobot import compat
 from safe_acrobot.agents.ceilings import EnvCeilings
 from safe_acrobot.agents.constrained import charts
+from safe_acrobot.agents.constrained.limit_range import SNAPSHOTS, LimitRange
 from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.export import checks
 from safe_acrobot.agents.limits import CostLimits, Limits, checked_limits, stored_limits
@@ -52,6 +53,7 @@ class ConstrainedMixin:
     _normalizes = True  # whether members apply VecNormalize's statistics by themselves
     _moments: normalizers.Moments | None = None  # noted in training, since the env may be closed afterwards
     _observation_sample: Reservoir | None = None  # observations of the first rollouts, as the model got them
+    _limit_range: LimitRange | None = None
     _deploys_deterministic = False
     _first_round = 0  # of this call of `learn`
 
@@ -153,8 +155,8 @@ class ConstrainedMixin:
         assert self.cost_limits is not None
         model = self._trained_model()
         reader = checker.reader
-        limits = Limits.arranged(self.cost_limits, reader)
         self._reader = reader
+        limits = self._present_limits()
         self._normalizes = normalizers.is_last_step(normalizers.vec_normalizer(model.env), observations)
         self._observation_sample = Reservoir(np.random.default_rng(0), CHECKED_OBSERVATIONS)
         self._first_round = self._rounds()
@@ -166,6 +168,7 @@ class ConstrainedMixin:
             )
         self.controller.set_limits(limits)
         self.controller.layout = reader.layout
+        self.controller.is_sweeping = self._limit_range is not None
         ceilings = EnvCeilings(model.env)
         self.controller.set_env(ceilings.env)
         self.controller.max_values, _ = ceilings.known(
@@ -178,6 +181,20 @@ class ConstrainedMixin:
         settings = {"cost_limits": stored_limits(limits.each), **self.settings.model_dump()}
         charts.write_header(model.logger, reader.names, settings)
         return self.controller
+
+    def _present_limits(self) -> Limits:
+        """Those that training is under now."""
+        assert self.cost_limits is not None
+        limits, model = Limits.arranged(self.cost_limits, self._reader), self._trained_model()
+        if self._limit_range is None:
+            return limits
+        return self._limit_range.limits_at(
+            model.num_timesteps / planned_steps(model), limits, self._reader.names
+        )
+
+    def _range_argument(self) -> dict[str, Any]:
+        """For a file."""
+        return {} if self._limit_range is None else {"limit_range": self._limit_range.stored()}
 
     def _note_observations(self, observations: Observations, count: int) -> None:
         """Keep some of a batch of the first round's observations, to check snapshots on."""
@@ -193,8 +210,11 @@ class ConstrainedMixin:
         if controller is None or not controller.round_is_over(planned_steps(model)):
             return False
         if self.cost_limits is not None:
-            controller.set_limits(Limits.arranged(self.cost_limits, self._reader))
+            controller.set_limits(self._present_limits())
         self.latest = controller.end_round(self._checked_snapshot, model.num_timesteps, planned_steps(model))
+        if self._limit_range is not None:
+            place = round(SNAPSHOTS * self._limit_range.position(model.num_timesteps / planned_steps(model)))
+            controller.members.keep_along_range(place, controller.latest_member)
         charts.record(model.logger, self.latest)
         return True
 

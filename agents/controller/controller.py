@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.controller import alerts, log, margin
+from safe_acrobot.agents.controller import alerts, log, margin, stored
 from safe_acrobot.agents.controller.cost_shaper import CostShaper
 from safe_acrobot.agents.controller.members import Members
 from safe_acrobot.agents.controller.off_policy_schedule import OffPolicySchedule
@@ -17,7 +17,7 @@ from safe_acrobot.agents.controller.temperature import Temperature
 from safe_acrobot.agents.controller.watch import Watch
 from safe_acrobot.agents.duals import AcceleratedDual, Parameters, PIDDual
 from safe_acrobot.agents.episodes import Episodes, EpisodeTracker
-from safe_acrobot.agents.limits import Limits, snapped, stored_limits
+from safe_acrobot.agents.limits import Limits, snapped
 from safe_acrobot.agents.record import Record, WorstEpisodes, statistic_keys
 from safe_acrobot.agents.report.bounds import ConfidenceBounds
 from safe_acrobot.agents.settings import DualSettings, OffPolicySettings
@@ -28,16 +28,6 @@ from safe_acrobot.wrappers.costs import CostError, CostLayout
 from safe_acrobot.wrappers.description import EnvDescription
 
 STEPS_BEFORE_WARNING = 50_000  # with no episode's end
-# The key in stored files of each attribute that is an array.
-STORED_ARRAYS = {
-    "multipliers": "multipliers",
-    "penalty_weights": "prices",
-    "targets": "targets",
-    "value_offset": "score_offset",
-    "mean_costs": "mean_costs",
-    "worst_statistics": "worst_scores",
-    "cumulative_costs": "cumulative_costs",
-}
 
 
 def schedule_for(settings: DualSettings, n_costs: int) -> Schedule:
@@ -87,7 +77,10 @@ class LagrangeController:
         self.record = Record()
         self.max_values = np.full(n_costs, np.inf)  # the ceilings that a test on this env would know
         self.watch = Watch(n_costs)
-        self._warned = False
+        self.is_sweeping = (
+            False  # across a range of limits, where a falling return and a missed limit are no news
+        )
+        self.has_warned = False
 
     def _parameters(self, t: int) -> Parameters:
         return self.schedule.parameters(t, self.dual.dual)
@@ -118,48 +111,14 @@ class LagrangeController:
 
     def state_dict(self, with_members: bool = True) -> dict[str, Any]:
         """All that training has changed. Without members it is small, and has only what the multipliers need."""
-        state = {key: getattr(self, attribute) for attribute, key in STORED_ARRAYS.items()}
-        state |= {
-            "fixed_length": self.fixed_length,
-            "lengths": self.lengths,
-            "record": self.record.state_dict(),
-            "_warned": self._warned,
-            "watch": self.watch.state_dict(),
-            "layout": self.layout._asdict(),
-            "limits": stored_limits(self.limits.each),
-            "dual": self.dual.state_dict(),
-            **self.schedule.state_dict(),
-            "scales": vars(self.scales),
-            "exploration": self.temperature.state_dict(),
-            **self.cost_shaper.state_dict(),
-        }
-        if with_members:
-            state["members"] = self.members.state_dict()
-            state["round"] = self.round.state_dict()
-            state["episodes"] = self.tracker.running, self.tracker.partial, self.cost_shaper.tracker.running
-        return state
+        return stored.state_of(self, with_members)
 
     @classmethod
     def restored(cls, settings: DualSettings, state: dict[str, Any]) -> "LagrangeController":
         """From a `state_dict` of any format."""
         state = migrations.controller_state(state)
         self = cls(settings, CostLayout(**state["layout"]), Limits(state["limits"]), seed=0)
-        for attribute, key in STORED_ARRAYS.items():
-            getattr(self, attribute)[:] = state[key]
-        self.fixed_length = float(state["fixed_length"])
-        self.lengths = state["lengths"]
-        self.record = Record.restored(state["record"])
-        self._warned = bool(state["_warned"])
-        self.watch.load_state_dict(state["watch"])
-        self.dual.load_state_dict(state["dual"])
-        self.schedule.load_state_dict(state)
-        self.scales = Scales(**state["scales"])
-        self.temperature = Temperature(settings, **state["exploration"])
-        self.cost_shaper.load_state_dict(state)
-        if "members" in state:
-            self.members.load_state_dict(state["members"])
-            self.round = Round.restored(state["round"])
-            self.tracker.running, self.tracker.partial, self.cost_shaper.tracker.running = state["episodes"]
+        stored.load_into(self, state)
         return self
 
     def set_env(self, env: EnvDescription) -> None:
@@ -236,11 +195,12 @@ class LagrangeController:
         mean = episodes.mean()._replace(costs=snapped(values.mean(0), limits.constraint_limits))
         is_waiting = self.schedule.is_holding_back(self.dual.dual)
         table = np.column_stack([episodes.returns, values])
-        self.watch.add_round(table, steps, total_steps, self.names, limits, is_waiting)
+        if not self.is_sweeping:
+            self.watch.add_round(table, steps, total_steps, self.names, limits, is_waiting)
         unit = self._update_scales(finished_round, episodes, values, total_steps)
         self._update_targets(unit, progress)
 
-        member = replace(
+        member = self.latest_member = replace(
             snapshot(),
             round=self.dual.round,
             steps=self.record.steps,
@@ -354,14 +314,14 @@ class LagrangeController:
         return self._as_record(np.max([self.scales.recent_worst, *latest], axis=0))
 
     def _warn_of_no_episodes(self) -> None:
-        if not self._warned:
-            self._warned = True
+        if not self.has_warned:
+            self.has_warned = True
             alerts.warn_of_no_episodes(
                 self.tracker.unfinished.lengths.sum() if self.tracker.running.size else 0
             )
 
     def warn_of_missed_limits(self) -> None:
-        if self.rounds:
+        if self.rounds and not self.is_sweeping:
             alerts.warn_of_missed_limits(self.names, self.mean_costs, self.limits)
-        elif not self.round.finished and self.lengths is None:
+        elif not self.rounds and not self.round.finished and self.lengths is None:
             self._warn_of_no_episodes()

@@ -8,6 +8,7 @@ import numpy as np
 from safe_acrobot.agents.snapshots.member import Member
 
 VIOLATION_LEVELS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # as fractions of the limit
+ALONG_RANGE = "range"
 STORED = "stored"  # starts the role of a member that was found in a file
 
 
@@ -58,6 +59,10 @@ class Members:
         """Archive a policy that no round has measured."""
         self.archive[role] = (0.0, member)
 
+    def keep_along_range(self, place: int, member: Member) -> None:
+        """Archive the latest policy at each place in a `limit_range`."""
+        self.archive[f"{ALONG_RANGE} {place}"] = (0.0, member)
+
     def take_in(self, members: list[Member], weights: np.ndarray) -> None:
         """Keep a stored output policy of this run. Its weights count only if there are no members here yet."""
         if not self.members:
@@ -70,7 +75,9 @@ class Members:
 
     def forget_ratings(self) -> None:
         """Empty the archive of those that were rated against limits that have now changed."""
-        self.archive = {role: entry for role, entry in self.archive.items() if role.startswith(STORED)}
+        self.archive = {
+            role: entry for role, entry in self.archive.items() if role.startswith((STORED, ALONG_RANGE))
+        }
 
     def forget_episodes(self) -> None:
         """Training has moved to another env, on which these members count as early ones that have never played."""

@@ -12,6 +12,7 @@ from safe_acrobot import compat
 from safe_acrobot.agents.constrained import charts
 from safe_acrobot.agents.constrained.agent import ConstrainedAgent, OnStep
 from safe_acrobot.agents.constrained.constrained import planned_steps
+from safe_acrobot.agents.constrained.limit_range import LimitRange, Ranges
 from safe_acrobot.agents.limits import CostLimits, Limits
 from safe_acrobot.agents.off_policy import budget
 from safe_acrobot.agents.off_policy.collector import Collector
@@ -43,6 +44,8 @@ class OffPolicyARCPO(ConstrainedAgent):
     :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv, with Box or Discrete actions.
     :param cost_limits: A number or a `Limit` for each cost, by name or in the env's order. By default, the env's.
     :param cost_key: The key of `info` that holds the costs, or several keys.
+    :param limit_range: One cost's name and two limits, such as `{"energy": (10, 100)}`. Training then goes from the
+        looser to the tighter, and keeps snapshots for `tradeoff`, and for `certify` at any limit between them.
     :param warmup_policy: Anything with SB3's `predict`, such as the controller in use today. It plays the first steps
         in place of random actions, and the actor starts as an imitation of it. `save` leaves it out.
     :param replay_buffer_class: SB3's `HerReplayBuffer` turns on hindsight experience replay, for a goal env.
@@ -69,6 +72,7 @@ class OffPolicyARCPO(ConstrainedAgent):
         cost_limits: CostLimits | None = None,
         *,
         cost_key: CostKey = "cost",
+        limit_range: Ranges | None = None,
         warmup_policy: Any = None,
         replay_buffer_class: type[HerReplayBuffer] | None = None,
         replay_buffer_kwargs: dict[str, Any] | None = None,
@@ -103,6 +107,7 @@ class OffPolicyARCPO(ConstrainedAgent):
         self._init_agent(
             ActorPolicy, env, cost_limits, cost_key, policy_kwargs, tensorboard_log, verbose, seed, device
         )
+        self._limit_range = LimitRange.checked(limit_range, self.cost_limits)
 
     def _setup_model(self) -> None:
         rng = self._start_setup()

@@ -12,7 +12,7 @@ from safe_acrobot.agents.off_policy.learner import Learner
 from safe_acrobot.agents.off_policy.replay import Replay, Rows
 from safe_acrobot.agents.policies import ActorPolicy
 from safe_acrobot.agents.snapshots.normalizers import is_last_step, vec_normalizer
-from safe_acrobot.wrappers.batches import Observations
+from safe_acrobot.wrappers.batches import Observations, is_finite
 from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step
 
 STORED = "is_warming_up", "steps", "_deployed_due", "_deployed", "_starts", "_lengths", "_latest_rows"
@@ -139,6 +139,8 @@ class Collector:
             before, observations, checked = flat, step.observations, step.checked
             flat = self._policy.flat(observations)
             after, terminated = self._outcome(step, flat)
+            if not is_finite(flat) or (after is not flat and not is_finite(after)):
+                raise ValueError("expected finite observations, but the env returned NaN or infinity")
             signals = np.concatenate([step.rewards[:, None], checked.costs], 1)
             flags = step.dones, terminated, checked.ends, checked.stepped, self._deployed.copy()
             history.append((before, stored.T, after, signals, checked.rewards, *flags))

@@ -77,8 +77,6 @@ class Inputs:
 
         An untrained policy may drive a reading far beyond its useful range, and all that range would then look alike.
         """
-        if not np.isfinite(new).all():
-            raise ValueError("expected finite observations, but the env returned NaN or infinity")
         self._moments.update(new.astype(float))
         mean, scale, low, high = self.statistics[:4]
         variance = np.maximum(recent.var(0, dtype=float), SMALLEST_VARIANCE * self._moments.var)
