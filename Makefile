@@ -82,6 +82,8 @@ returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev
 	$(BENCHMARK) returns.off_policy
 	$(BENCHMARK) guarantees.bounds
 	$(BENCHMARK) guarantees.certify
+	$(BENCHMARK) guarantees.runs
+	$(BENCHMARK) returns.curves
 
 velocity: $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
 	$(call sweeps,velocity hopper ppo hopper-risk,benchmarks/robots/$$name.toml)
