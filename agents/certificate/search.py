@@ -4,6 +4,8 @@ The budget is split into equal phases. The first is shared evenly among the cand
 of its episodes to the selection as it stands.
 """
 
+import warnings
+
 import numpy as np
 
 from safe_acrobot.agents.certificate import selection
@@ -12,7 +14,9 @@ from safe_acrobot.agents.certificate.estimates import Estimates
 from safe_acrobot.agents.certificate.selection import Z_SCORE
 from safe_acrobot.agents.evaluation.evaluator import EndlessEpisodeError, Evaluator, OutOfStepsError
 from safe_acrobot.agents.export.distillation import StateBuffer, average_parameters, can_distill, distill
+from safe_acrobot.agents.limits import Limits, snapped
 from safe_acrobot.agents.output_policy import OutputPolicy
+from safe_acrobot.agents.report import LimitWarning
 from safe_acrobot.agents.snapshots.member import Member
 
 PHASES = 4  # after the first
@@ -144,7 +148,24 @@ def select(
             weights = np.ones(1)
     finally:
         evaluator.max_steps = max_steps
+    if share == 1 and len(candidates.samples) > 1:
+        _warn_of_unreached_limits(candidates)
     return policy.with_members(candidates.members, weights).reweighted(weights)
+
+
+def _warn_of_unreached_limits(candidates: Candidates) -> None:
+    """Of one that the run was not trained for. For its own, the report's advice to train for longer is right."""
+    setup = candidates.evaluator.evaluation_setup
+    limits, trained = setup.limits, setup.setup.cost_limits
+    lowest = np.min([limits.constraint_values(sample.costs).mean(0) for sample in candidates.samples], 0)
+    for k in np.flatnonzero(snapped(lowest, limits.constraint_limits) > limits.constraint_limits).tolist():
+        if trained is not None and limits.each[k] not in Limits(trained).each:
+            warnings.warn(
+                f"no snapshot of this run reaches {limits.each[k]} on {setup.reader.names[k]}: the best had "
+                f"{limits.for_user(lowest)[k]:.4g}. Train with that limit, or with a limit_range that includes it.",
+                LimitWarning,
+                stacklevel=4,
+            )
 
 
 def _rank_in_training(member: Member) -> tuple[float, float]:

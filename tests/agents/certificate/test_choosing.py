@@ -14,7 +14,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 from toys import Always, many
 
-from safe_acrobot.agents import Limit, OutputPolicy, certify, evaluate, load_policy, tradeoff
+from safe_acrobot.agents import Limit, LimitWarning, OutputPolicy, certify, evaluate, load_policy, tradeoff
 from safe_acrobot.agents.networks.layers import TANH
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
@@ -169,6 +169,13 @@ def test_the_curve_follows_the_true_one(limit):
     assert ((curve.lower_returns < truth) & (truth < curve.upper_returns)).mean() > 0.7
     assert curve.test_steps == Throttle.steps
     assert "estimates" in str(curve)
+
+
+def test_a_limit_below_anything_that_the_run_reached_is_said_to_be():
+    with pytest.warns(
+        LimitWarning, match=r"no snapshot of this run reaches .*0.05.* on wear: the best had 0.[23]"
+    ):
+        assert not certify(run_of(0.3, 0.9), envs(), 300, [0.05], seed=0)[1].feasible
 
 
 def test_a_curve_keeps_to_its_budget_and_refuses_an_unknown_cost():
