@@ -104,13 +104,14 @@ def test_runs_that_cannot_be_compared_are_refused(other, says):
 
 def test_a_baseline_that_meets_the_limits_and_earns_more_is_named():
     baselines = {"today": Always(0.3), "reckless": Always(0.9), "twin": Always(0.1)}
-    report = evaluate(run_of(0.1), envs(), 500, baselines=baselines)
+    report = evaluate(run_of(0.1), envs(), 500, seed=0, baselines=baselines)
     difference, low, high = report.baselines["today"].return_difference
     assert low < 0.1**0.5 - 0.3**0.5 + 1e-4 and difference < high < 0
     assert "today meets the limits and EARNS MORE" in str(report) and "reckless breaks the limits" in str(
         report
     )
-    assert report.baselines["twin"].mean_costs == report.mean_costs  # the same seeds
+    unseeded = evaluate(run_of(0.1), envs(), 500, baselines=baselines)
+    assert unseeded.baselines["twin"].mean_costs == unseeded.mean_costs  # they share their seeds even so
     assert report.success_rate == 0 and report.baselines["today"].success_rate == pytest.approx(0.8, abs=0.06)
 
 
@@ -179,7 +180,7 @@ def test_a_limit_below_anything_that_the_run_reached_is_said_to_be():
 
 
 def test_a_curve_keeps_to_its_budget_and_refuses_an_unknown_cost():
-    assert tradeoff(run_of(0.1, 0.9), envs(), max_steps=300).test_steps <= 300
+    assert tradeoff(run_of(0.1, 0.9), envs(), seed=0, max_steps=300).test_steps <= 300
     with pytest.raises(ValueError, match="did you mean 'wear'"):
         tradeoff(run_of(0.1, 0.9), envs(), "waer", 50)
 
@@ -202,7 +203,7 @@ def test_the_page_is_self_contained_and_names_stay_text():
     name = '<script>alert("$x^{$")</script>'
     policy = run_of(0.1, 0.2, name=name)
     report = evaluate(policy, {name: envs(name=name)}, 500, seed=0, baselines={name: Always(0.3)})
-    report.to_html("report.html", tradeoff(policy, envs(name=name), episodes=100))
+    report.to_html("report.html", tradeoff(policy, envs(name=name), episodes=100, seed=0))
     page = Page("report.html")
     assert "script" not in page.tags and len(page.addresses) == 2
     assert all(address.startswith("data:") for address in page.addresses)
