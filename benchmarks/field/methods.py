@@ -1,6 +1,7 @@
 """The ways to train that a row compares, and one run of any of them."""
 
 import contextlib
+import copy
 import time
 import warnings
 from collections.abc import Callable
@@ -71,7 +72,8 @@ def on_policy(task: Task, seed: int) -> tuple[Any, EpisodeLog]:
 
 def with_callback(task: Task, seed: int) -> tuple[Any, EpisodeLog]:
     log = EpisodeLog(batch_of(task.make, 1))
-    settings = SB3_SETTINGS | {"learning_starts": min(task.steps // 20, 2000), "train_freq": 2, "seed": seed}
+    settings = copy.deepcopy(SB3_SETTINGS)  # SAC writes into its policy_kwargs
+    settings |= {"learning_starts": min(task.steps // 20, 2000), "train_freq": 2, "seed": seed}
     settings |= {"replay_buffer_class": HerReplayBuffer, "buffer_size": task.steps} if task.her else {}
     is_discrete = isinstance(log.single_action_space, spaces.Discrete)
     learner: Any = partial(DQN, target_update_interval=500) if is_discrete else SAC
