@@ -1,7 +1,7 @@
 """The agents' torch policies, and their compiled forms. Stored files name this module."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -18,16 +18,17 @@ from stable_baselines3.common.torch_layers import (
 )
 from torch import nn
 
-from safe_acrobot.agents.networks import kernels, layers, range_features
-from safe_acrobot.agents.networks.distributions import half_range, within_box
+from safe_acrobot.agents.networks import layers, range_features
+from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP, Mlp
-from safe_acrobot.agents.networks.rms_mlp import RMS_EPSILON, RmsMlp
+from safe_acrobot.agents.networks.rms_mlp import RMS_EPSILON
 from safe_acrobot.wrappers.batches import Observations, mapped
 
 ACTIVATIONS: dict[type, int] = {nn.Tanh: layers.TANH, nn.ReLU: layers.RELU}
 INITIAL_STD = 0.5  # of half the action range: with more, most actions would be clipped
 SMALLEST_IMAGE = 36  # pixels on a side that SB3's CNN needs
-# The names of the critic's ranges in a policy's state_dict.
+# The names in a policy's state_dict of the actor's statistics of the observations, and of the critic's ranges.
+STATISTICS = "pi_features_extractor.mean", "pi_features_extractor.scale"
 RANGE_BUFFERS = "vf_features_extractor.low", "vf_features_extractor.high"
 
 
@@ -330,20 +331,6 @@ class ActorPolicy(BasePolicy):
         return (
             outputs.argmax(1) if deterministic else torch.distributions.Categorical(logits=outputs).sample()
         )
-
-    def compiled(self) -> Callable[[Observations], np.ndarray]:
-        """`predict`'s deterministic actions for a batch, without torch."""
-        network, (weights, mean, scale) = RmsMlp(self.sizes), self.arrays()
-        space: Any = self.action_space
-
-        def act(observations: Observations) -> np.ndarray:
-            inputs = kernels.normalized(self.flat(observations), mean, scale, INPUT_CLIP)
-            outputs = network.forward(weights, inputs.T)
-            if not self.squash_output:
-                return outputs.argmax(0)
-            return within_box(np.tanh(outputs[: len(outputs) // 2].T), space)
-
-        return act
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         """What SB3's `policy.save` keeps in order to build it again."""

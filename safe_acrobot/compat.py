@@ -18,7 +18,6 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
 
 if TYPE_CHECKING:
-    import torch
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
     from stable_baselines3.common.policies import BasePolicy
@@ -39,7 +38,7 @@ INHERITED = {
         "_wrap_env",
     ),
     "EventCallback": ("_on_event", "_on_training_start"),
-    "ActorCriticPolicy": ("_get_constructor_parameters",),
+    "ActorCriticPolicy": ("_build_mlp_extractor", "_get_constructor_parameters"),
     "VecEnv": ("_get_indices", "_options", "_reset_options", "_reset_seeds", "_seeds"),
 }
 
@@ -47,6 +46,8 @@ INHERITED = {
 MODEL_COUNTERS = "num_timesteps", "_n_updates", "_episode_num", "_n_calls", "exploration_rate"
 # The methods of a policy between its layers and its action. A class that overrides none acts as SB3's do.
 ACTING_METHODS = "_predict", "get_distribution", "_get_action_dist_from_latent", "extract_features"
+# The method in which an actor-critic makes the layers of both.
+BUILDING_METHOD = "_build_mlp_extractor"
 # The method of `HerReplayBuffer` that relabels some rows, and asks its `env` for their rewards.
 RELABELLING_METHOD = "_get_virtual_samples"
 # What `torch.compile` adds to the names of a module's tensors.
@@ -90,9 +91,12 @@ def noise_theta_and_dt(noise: "OrnsteinUhlenbeckActionNoise") -> tuple[float, fl
     return float(noise._theta), float(noise._dt)
 
 
-def predict_tensor(policy: "BasePolicy", observations: Any, deterministic: bool) -> "torch.Tensor":
-    """`predict` from tensors to a tensor, which can be traced. The actions are neither clipped nor rescaled."""
-    return policy._predict(observations, deterministic=deterministic)
+def predict_tensor(policy: "BasePolicy", observations: Any, deterministic: bool, **others: Any) -> Any:
+    """`predict` in tensors, which can be traced. The actions are neither clipped nor rescaled.
+
+    A recurrent policy also takes `lstm_states` and `episode_starts`, and returns its next states too.
+    """
+    return policy._predict(observations, deterministic=deterministic, **others)
 
 
 def is_recurrent(policy_class: type | None) -> bool:

@@ -2,12 +2,11 @@
 
 import gymnasium as gym
 import numpy as np
+from constant_members import member_of, spec_of
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 
 from safe_acrobot.agents import OutputPolicy
-from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.training_setup import TrainingSetup
 
 SEEN = spaces.Box(0, 1, (1,))
@@ -44,17 +43,7 @@ class Arms(gym.vector.VectorEnv):
 def arms(weights, **fields):
     """`fields` hold one value for each member."""
     members = [
-        {
-            "mlp": {
-                "parameters": np.float32([*0 * row, *99 * row]),
-                "sizes": [1, len(row)],
-                "activation": 1,
-                "one_hot": False,
-            }
-        }
-        | {"extra": np.zeros(0), "normalization": {}, "round": arm}
-        | {name: values[arm] for name, values in fields.items()}
+        member_of(99 * row, **{"round": arm} | {name: values[arm] for name, values in fields.items()})
         for arm, row in enumerate(np.eye(len(weights)))
     ]
-    spec = PolicySpec(SEEN, spaces.Discrete(len(weights)))
-    return OutputPolicy(spec, list(map(Member.restored, members)), weights, TrainingSetup())
+    return OutputPolicy(spec_of(SEEN, spaces.Discrete(len(weights))), members, weights, TrainingSetup())

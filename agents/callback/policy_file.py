@@ -4,7 +4,6 @@ import os
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 from safe_acrobot.agents.controller import LagrangeController
 from safe_acrobot.agents.output_policy import OutputPolicy
@@ -25,10 +24,9 @@ from safe_acrobot.agents.storage import (
 SECONDS_BETWEEN_SAVES = 10
 
 
-def _shapes(member: Member) -> Any:
-    if member.mlp is not None:
-        return list(member.mlp["sizes"]), member.mlp["activation"]
-    return {name: tensor.shape for name, tensor in (member.tensors or {}).items()}
+def _fits(stored: Member, present: Member) -> bool:
+    shapes = {name: tensor.shape for name, tensor in stored.tensors.items()}
+    return all(shapes.get(name) == tensor.shape for name, tensor in present.tensors.items())
 
 
 class PolicyFile:
@@ -67,7 +65,7 @@ class PolicyFile:
             return  # it will be moved aside
         layout = state["setup"]["cost_layout"]
         same_costs = not layout or sorted(layout["names"]) == sorted(controller.names)
-        if same_costs and _shapes(stored[0]) == _shapes(present):
+        if same_costs and _fits(stored[0], present):
             controller.members.take_in(stored, state["weights"])
             controller.record.take_in(Record.restored(state["setup"]["record"]))
             self._own = self._signature()

@@ -133,7 +133,7 @@ class ConstrainedMixin:
             policy = self.output_policy.reloaded()
             spec = policy.spec
             member = policy.members[0]
-            checks.deterministic_actions(spec, member, checks.sample_for(spec, member, None))
+            checks.first_actions(spec, member, checks.sample_for(spec, member, None))
         except Exception as error:  # a user's own network can fail in any way
             raise ValueError(
                 "this model's policy cannot be built again from its policy_kwargs and weights, so training could "

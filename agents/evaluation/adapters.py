@@ -14,8 +14,8 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from safe_acrobot.agents.output_policy import OutputPolicy
 from safe_acrobot.agents.report import LimitWarning
-from safe_acrobot.agents.snapshots import exploration
-from safe_acrobot.agents.snapshots.exploration import Memory
+from safe_acrobot.agents.snapshots import exploration, families
+from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.normalizers import (
     EnvStatistics,
     gymnasium_moments,
@@ -23,7 +23,7 @@ from safe_acrobot.agents.snapshots.normalizers import (
     statistics_of,
     vec_normalizer,
 )
-from safe_acrobot.agents.snapshots.spec import is_library_method, takes_masks
+from safe_acrobot.agents.snapshots.spec import takes_masks
 from safe_acrobot.wrappers.batches import Observations, row
 from safe_acrobot.wrappers.lookup import has_env_attribute
 
@@ -67,7 +67,7 @@ class MixtureAdapter(PolicyAdapter):
             _warn_of_normalizer("was trained without VecNormalize, but this env normalises its observations")
         self._env = env
         self._rng = rng
-        self._memory: Memory = ()
+        self._memory: np.ndarray | None = None
         with prepared_for_test(env, statistics, raw):
             yield
 
@@ -96,13 +96,16 @@ def _warn_of_normalizer(mismatch: str) -> None:
 
 
 class ModelAdapter(PolicyAdapter):
-    """Plays a model's own `predict`, but never lets two envs share a random draw."""
+    """Plays a model's own `predict`, but never lets two envs share a random draw.
+
+    A policy of another kind that draws none gets whole batches, since it may keep a state for each env by itself.
+    """
 
     def __init__(self, model: Any, deterministic: bool) -> None:
         self.model = model
         self.deterministic = deterministic
         is_sb3 = isinstance(model, BaseAlgorithm)
-        self._is_known = is_sb3 and is_library_method(type(model), "predict")
+        self._is_known = is_sb3 and not families.overrides(type(model), "predict")
         self._epsilon = (
             getattr(model, "exploration_rate", 0.0) if self._is_known and not deterministic else 0.0
         )
@@ -126,16 +129,16 @@ class ModelAdapter(PolicyAdapter):
     @contextlib.contextmanager
     def playing(self, env: VecEnv, rng: np.random.Generator) -> Iterator[None]:
         self._env = env
-        self._rng = rng
         self.masks = None
         self._masked = takes_masks(self.model) and has_env_attribute(env, "action_masks")
         self._state: Any = None
         self._states_by_env: list[Any] = []
         self._first_step = True
-        self._sde_noise: Memory = ()
         with contextlib.ExitStack() as stack:
             stack.enter_context(prepared_for_test(env, self._statistics(env), raw=False))
             if self._sde_steps:
+                sizes = exploration.memory_sizes(self.model.policy, Member(noise_steps=self._sde_steps))
+                self._memory = {name: torch.zeros(env.num_envs, size) for name, size in sizes.items()}
                 distribution = exploration.sde_owner(self.model.policy).action_dist
                 stack.callback(vars(distribution).update, dict(vars(distribution)))
             if isinstance(self.model, BaseAlgorithm):  # DQN's own predict explores with this generator
@@ -148,9 +151,9 @@ class ModelAdapter(PolicyAdapter):
         if self._masked:
             self.masks = _read_masks(self._env)
         if self._sde_steps:
-            self._sde_noise = exploration.hold_sde_noise(
-                self.model.policy, self._sde_steps, self._sde_noise, starts, self._rng
-            )
+            for tensor in self._memory.values():
+                tensor[torch.tensor(starts)] = 0
+            exploration.hold_sde_noise(self.model.policy, self._sde_steps, self._memory)
         if self._states_by_env:
             return self._act_env_by_env(observations, starts)
         in_doubt = self._first_step and not self._is_known and not self._sde_steps and len(starts) > 1
@@ -162,7 +165,9 @@ class ModelAdapter(PolicyAdapter):
             self._states_by_env = [None] * len(starts)
             return self._act_env_by_env(observations, starts)
         if self._epsilon:
-            return exploration.epsilon_greedy(actions, self._epsilon, self.model.action_space.n, self._rng)
+            return exploration.epsilon_greedy(
+                torch.tensor(actions), self._epsilon, int(self.model.action_space.n)
+            ).numpy()
         return actions
 
     def _act_env_by_env(self, observations: Observations, starts: np.ndarray) -> np.ndarray:

@@ -11,9 +11,12 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from safe_acrobot.agents.export.graph import Graph, as_tensors
+from safe_acrobot.agents import policies
 from safe_acrobot.agents.report import ObservationSample, Report
-from safe_acrobot.agents.snapshots.actor import Actor
+from safe_acrobot.agents.snapshots import families
+from safe_acrobot.agents.snapshots.actor import Actor, as_tensors
+from safe_acrobot.agents.snapshots.compiled import fastest_actor
+from safe_acrobot.agents.snapshots.exploration import empty_memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, policy_of
 from safe_acrobot.agents.storage.checkpoints import kept_generators
@@ -22,6 +25,7 @@ from safe_acrobot.wrappers.batches import Observations, row
 RANDOM_OBSERVATIONS = 32
 TOLERANCE = 1e-3  # of an action's size; rounding is far below it, and a wrong network far above
 TIE = 1e-4  # two scores that differ by less than this fraction of the largest are equal but for rounding
+SMALLEST_SCORE = 0.01  # a score near 0 is the difference of larger terms, and has their rounding
 
 
 def _random_batch(space: Any, mean: Any, std: Any, rng: np.random.Generator) -> np.ndarray:
@@ -51,18 +55,33 @@ def sample_for(spec: PolicySpec, member: Member, report: Report | None) -> Obser
                 for key, part in space.items()
             }
         )
-    if not usual and member.mlp is not None and member.mlp.get("mean") is not None:
-        usual[None] = member.mlp["mean"].reshape(space.shape), 1 / member.mlp["scale"].reshape(space.shape)
+    if not usual and policies.STATISTICS[0] in member.tensors:
+        mean, scale = (
+            member.tensors[name].numpy().reshape(space.shape or ()) for name in policies.STATISTICS
+        )
+        usual[None] = mean, 1 / scale
     return ObservationSample(_random_batch(space, *usual.get(None, (0, 1)), rng).astype(spec.env_dtype(None)))
 
 
-def deterministic_actions(spec: PolicySpec, member: Member, sample: ObservationSample) -> np.ndarray:
+def first_actions(
+    spec: PolicySpec, member: Member, sample: ObservationSample, deterministic: bool = True, seed: int = 0
+) -> np.ndarray:
     """The member's action for each observation, taken as the first of an episode."""
-    starts = np.ones(len(sample), bool)
-    rng = np.random.default_rng(0)
-    return Actor(spec, member).act(
-        sample.observations, rng, (), starts, deterministic=True, masks=sample.masks
-    )[0]
+    actor = fastest_actor(spec, member, deterministic)
+    memory = empty_memory(actor.memory_sizes, len(sample))
+    return actor.act(sample.observations, memory, deterministic, sample.masks, np.random.default_rng(seed))
+
+
+def _ties(actor: Actor, observations: Observations, masks: np.ndarray | None) -> np.ndarray:
+    """For each observation, whether the two best of some discrete choice are equal but for rounding."""
+    with torch.no_grad():
+        scores = actor.outputs(as_tensors(observations))[0]
+    size = scores.abs().amax(1).clamp(min=SMALLEST_SCORE)
+    if masks is not None:
+        scores = torch.where(as_tensors(masks), scores, -1e30)
+    parts = families.choices(actor.spec.action_space, scores)
+    leads = [-part.topk(2).values.diff()[:, 0] for part in parts if part.shape[1] > 1]
+    return (torch.stack(leads).amin(0) <= TIE * size).numpy()
 
 
 def differing_rows(found: np.ndarray, expected: np.ndarray, space: spaces.Space) -> np.ndarray:
@@ -78,12 +97,10 @@ def disagreement(
     found: np.ndarray, spec: PolicySpec, member: Member, sample: ObservationSample
 ) -> str | None:
     """None if `found` are the member's deterministic actions but for ties. Otherwise, how many are not."""
-    rows = differing_rows(found, deterministic_actions(spec, member, sample), spec.action_space)
-    if len(rows) and not isinstance(spec.action_space, spaces.Box):
-        masks = None if sample.masks is None else torch.as_tensor(sample.masks[rows])
-        with torch.no_grad():
-            gaps = Graph(spec, member).relative_gaps(as_tensors(row(sample.observations, rows)), masks)
-        rows = rows[gaps.numpy() > TIE]
+    rows = differing_rows(found, first_actions(spec, member, sample), spec.action_space)
+    if len(rows) and not isinstance(spec.action_space, spaces.Box) and families.family_of(spec.policy_class):
+        masks = None if sample.masks is None else sample.masks[rows]
+        rows = rows[~_ties(Actor(spec, member), row(sample.observations, rows), masks)]
     return f"{len(rows):,} of {len(sample):,} observations" if len(rows) else None
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 
-from safe_acrobot.agents import policies
-from safe_acrobot.agents.export.graph import Graph, as_tensors, overrides_acting, unsupported_reason
+from safe_acrobot import compat
 from safe_acrobot.agents.report.sample import Reservoir
+from safe_acrobot.agents.snapshots import families
+from safe_acrobot.agents.snapshots.actor import NUMPY_METHODS, Actor, as_tensors
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec, acting_weights
 from safe_acrobot.wrappers.batches import Observations, row
@@ -28,7 +30,8 @@ def _mean(values: Sequence[Any], weights: np.ndarray) -> Any:
     """Of arrays of floats at any depth. Whatever else there is comes from the heaviest."""
     heaviest = values[int(weights.argmax())]
     if isinstance(heaviest, dict):
-        return {key: _mean([value[key] for value in values], weights) for key in heaviest}
+        keys = [key for key in heaviest if all(key in value for value in values)]
+        return {key: _mean([value[key] for value in values], weights) for key in keys}
     if isinstance(heaviest, tuple):
         return tuple(_mean(parts, weights) for parts in zip(*values, strict=True))
     if "float" not in str(getattr(heaviest, "dtype", "")):
@@ -42,7 +45,7 @@ def average_parameters(members: Sequence[Member], weights: np.ndarray) -> Member
     weights = weights[weights > 0]
     if len(used) == 1:
         return used[0]
-    names = "normalization", "mlp", "log_std", "tensors", "noise"
+    names = "normalization", "tensors", "noise"
     parts = {name: _mean([getattr(member, name) for member in used], weights) for name in names}
     epsilon = float(weights @ [member.epsilon for member in used])
     first = used[0]
@@ -75,25 +78,25 @@ class StateBuffer:
 
 def can_distill(spec: PolicySpec, member: Member) -> bool:
     """It takes a plain distribution that depends on the observation alone. Action values are none."""
-    if spec.takes_masks or spec.is_recurrent or overrides_acting(spec):
-        return False
-    return (
-        unsupported_reason(spec, member, deterministic=False) is None and Graph(spec, member).kind != "values"
-    )
+    family = families.family_of(spec.policy_class)
+    remembers = spec.is_recurrent or member.noise_steps or member.noise_process is not None
+    is_own = families.overrides(spec.policy_class, *NUMPY_METHODS, *compat.ACTING_METHODS)
+    is_plain = not (remembers or is_own or spec.takes_masks or spec.env_statistics.normalization)
+    return is_plain and family is not None and family.kind != "values"
 
 
-def _distribution(graph: Graph, observations: Observations, rows: np.ndarray) -> torch.Tensor:
+def _distribution(actor: Actor, observations: Observations, rows: np.ndarray) -> torch.Tensor:
     """Log-probabilities of choices, or a Gaussian's means and log standard deviations, or actions."""
-    outputs, log_std, _ = graph.outputs(as_tensors(row(observations, rows)))
-    if graph.kind == "logits":
-        return torch.cat([part.log_softmax(1) for part in graph.choices(outputs)], 1)
-    return torch.cat([outputs, log_std.expand_as(outputs)], 1) if graph.kind == "gaussian" else outputs
+    outputs, log_std = actor.outputs(as_tensors(row(observations, rows)))
+    if not isinstance(space := actor.spec.action_space, spaces.Box):
+        return torch.cat([part.log_softmax(1) for part in families.choices(space, outputs)], 1)
+    return outputs if log_std is None else torch.cat([outputs, log_std.expand_as(outputs)], 1)
 
 
-def _divergence(kind: str, teacher: torch.Tensor, student: torch.Tensor) -> torch.Tensor:
-    if kind == "logits":
+def _divergence(actor: Actor, teacher: torch.Tensor, student: torch.Tensor) -> torch.Tensor:
+    if not isinstance(actor.spec.action_space, spaces.Box):
         return (teacher.exp() * (teacher - student)).sum(1)
-    if kind == "action":
+    if actor.family and actor.family.kind == "action":
         return (teacher - student).square().sum(1)
     mean, log_std = teacher.chunk(2, 1)
     student_mean, student_log_std = student.chunk(2, 1)
@@ -114,11 +117,11 @@ def distill(
     fitted to them.
     """
     observations, owners = states.table()
-    student = Graph(spec, start)
+    student = Actor(spec, start)
     with torch.no_grad():
         targets = torch.empty(len(owners), _distribution(student, observations, np.zeros(1, int)).shape[1])
         for index in np.unique(owners).tolist():
-            teacher = Graph(spec, members[index])
+            teacher = Actor(spec, members[index])
             visited = np.flatnonzero(owners == index)
             for rows in np.array_split(visited, math.ceil(len(visited) / BATCH)):
                 targets[rows] = _distribution(teacher, observations, rows)
@@ -134,12 +137,6 @@ def distill(
         ):
             optimizer.param_groups[0]["lr"] = rate
             optimizer.zero_grad()
-            _divergence(
-                student.kind, targets[rows], _distribution(student, observations, rows)
-            ).mean().backward()
+            _divergence(student, targets[rows], _distribution(student, observations, rows)).mean().backward()
             optimizer.step()
-    network = student.network
-    if start.mlp is None:
-        return replace(start, tensors=acting_weights(network))
-    mlp = {**start.mlp, "parameters": policies.flattened(list(network.layers.parameters()))}
-    return replace(start, mlp=mlp, log_std=policies.flattened([network.log_std]))
+    return replace(start, tensors=acting_weights(student.policy))

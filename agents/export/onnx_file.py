@@ -11,12 +11,12 @@ import torch
 from google.protobuf.message import DecodeError
 
 import safe_acrobot
-from safe_acrobot.agents.export.checks import TOLERANCE, disagreement, sample_for
-from safe_acrobot.agents.export.graph import Graph, as_tensors, unsupported_reason
+from safe_acrobot.agents.export.checks import TOLERANCE, disagreement, first_actions, sample_for
 from safe_acrobot.agents.export.noise import NOISE, DrawsFrom, draw_inside
 from safe_acrobot.agents.report import LimitWarning, ObservationSample, Report
-from safe_acrobot.agents.snapshots.actor import Actor
-from safe_acrobot.agents.snapshots.exploration import Memory
+from safe_acrobot.agents.snapshots import families
+from safe_acrobot.agents.snapshots.actor import NUMPY_METHODS, Actor, as_tensors
+from safe_acrobot.agents.snapshots.exploration import empty_memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.storage import PathLike, write_unless_worse
@@ -40,8 +40,16 @@ def onnx_modules() -> tuple[Any, Any]:
 
 def check_exportable(spec: PolicySpec, member: Member, deterministic: bool) -> None:
     onnx_modules()
-    if reason := unsupported_reason(spec, member, deterministic):
-        raise ValueError(f"cannot export this policy: {reason}")
+    if spec.env_statistics.normalization:
+        reason = "a wrapper outside its VecNormalize changes observations; put VecNormalize outermost"
+    elif not deterministic and (member.noise_steps or member.noise_process is not None):
+        kind = "gSDE" if member.noise_steps else "Ornstein-Uhlenbeck noise"
+        reason = f"{kind} keeps its noise from step to step; certify it with deterministic=True"
+    elif not deterministic and families.overrides(spec.policy_class, *NUMPY_METHODS):
+        reason = "its class overrides how actions are sampled; certify it with deterministic=True"
+    else:
+        return
+    raise ValueError(f"cannot export this policy: {reason}")
 
 
 class _Exported(torch.nn.Module):
@@ -50,12 +58,10 @@ class _Exported(torch.nn.Module):
     :param keys: Of the observation's parts, or [None] if it is one array. The other inputs follow them.
     """
 
-    def __init__(
-        self, spec: PolicySpec, graph: Graph, keys: list[Any], masked: bool, deterministic: bool
-    ) -> None:
+    def __init__(self, actor: Actor, keys: list[Any], masked: bool, deterministic: bool) -> None:
         super().__init__()
-        self.graph = graph
-        self.transposed = {key: spec.is_transposed(key) for key in keys}
+        self.actor = actor
+        self.transposed = {key: actor.spec.is_transposed(key) for key in keys}
         self.masked = masked
         self.deterministic = deterministic
         self.noise_size = 0  # if it is above 0, the last input is the noise
@@ -81,40 +87,41 @@ class _Exported(torch.nn.Module):
             for (key, transposed), part in zip(self.transposed.items(), inputs, strict=False)
         }
         masks = inputs[len(parts)] if self.masked else None
-        state = inputs[-1] if self.graph.state_size else None
-        actions, state = self.graph(parts.get(None, parts), self.deterministic, masks, state)
-        return (actions,) if state is None else (actions, state)
+        memory = {"state": inputs[-1]} if self.actor.spec.is_recurrent else {}
+        actions, memory = self.actor(parts.get(None, parts), memory, self.deterministic, masks)
+        return actions, *memory.values()
 
 
 def _parts(observations: Observations) -> dict[Any, np.ndarray]:
     return observations if isinstance(observations, dict) else {None: observations}
 
 
-def _inputs(spec: PolicySpec, graph: Graph, sample: ObservationSample) -> dict[str, np.ndarray]:
+def _inputs(actor: Actor, sample: ObservationSample) -> dict[str, np.ndarray]:
     """The file's inputs for a sample, in the env's own dtype and layout."""
+    spec = actor.spec
     inputs = {}
     for key, array in _parts(sample.observations).items():
         array = np.moveaxis(array, 1, -1) if spec.is_transposed(key) else array
         inputs[key or "observation"] = np.ascontiguousarray(array, spec.env_dtype(key))
     others = {} if sample.masks is None else {"action_masks": sample.masks}
-    if graph.state_size:
-        others["state"] = np.zeros((len(sample), graph.state_size), np.float32)
-    if taken := sorted(inputs.keys() & {*others, *_output_names(graph)}):
+    if spec.is_recurrent:
+        others["state"] = np.zeros((len(sample), actor.memory_sizes["state"]), np.float32)
+    if taken := sorted(inputs.keys() & {*others, *_output_names(spec)}):
         raise ValueError(
             f'its observations have a key "{taken[0]}", which the file needs as a name of its own'
         )
     return inputs | others
 
 
-def _output_names(graph: Graph) -> list[str]:
-    return ["action", "next_state"] if graph.state_size else ["action"]
+def _output_names(spec: PolicySpec) -> list[str]:
+    return ["action", "next_state"] if spec.is_recurrent else ["action"]
 
 
 def _traced(module: _Exported, inputs: dict[str, np.ndarray]) -> Any:
     """The module as an ONNX model that takes a batch of any size."""
     onnx = onnx_modules()[0]
     file = io.BytesIO()
-    outputs = _output_names(module.graph)
+    outputs = _output_names(module.actor.spec)
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
         warnings.simplefilter("ignore")  # of tracing's limits, which the check that follows looks for
         torch.onnx.export(
@@ -142,14 +149,11 @@ def _check_state(
     session: Any, inputs: dict[str, np.ndarray], actor: Actor, sample: ObservationSample
 ) -> None:
     """A recurrent graph must also carry its state from step to step as the policy does."""
-    memory: Memory = ()
-    for step in range(RECURRENT_STEPS):
-        starts = np.full(len(sample), step == 0)
-        memory = actor.act(
-            sample.observations, np.random.default_rng(0), memory, starts, deterministic=True, masks=None
-        )[1]
+    memory = empty_memory(actor.memory_sizes, len(sample))
+    for _ in range(RECURRENT_STEPS):
+        actor.act(sample.observations, memory, deterministic=True, masks=None, rng=np.random.default_rng(0))
         inputs = inputs | {"state": session.run(["next_state"], inputs)[0]}
-    if not np.allclose(inputs["state"], np.hstack([*memory[0], *memory[1]]), atol=TOLERANCE):
+    if not np.allclose(inputs["state"], memory["state"], atol=TOLERANCE):
         raise ValueError(
             "its graph keeps another state than the policy does. Does its class change the LSTM's step?"
         )
@@ -162,11 +166,8 @@ def _check_sampling(
     for index in np.unique(np.linspace(0, len(sample) - 1, SAMPLED_OBSERVATIONS).astype(int)):
         rows = np.full(DRAWS, index)
         masks = None if sample.masks is None else sample.masks[rows]
-        starts = np.ones(DRAWS, bool)
-        rng = np.random.default_rng(index)
-        expected = actor.act(
-            row(sample.observations, rows), rng, (), starts, deterministic=False, masks=masks
-        )[0]
+        repeated = ObservationSample(row(sample.observations, rows), masks)
+        expected = first_actions(actor.spec, actor.member, repeated, deterministic=False, seed=index)
         found = session.run(["action"], {name: array[rows] for name, array in inputs.items()})[0]
         draws = np.array([expected.reshape(DRAWS, -1), found.reshape(DRAWS, -1)], float)
         moments = np.concatenate([draws, np.square(draws)], axis=2)
@@ -181,31 +182,29 @@ def _checked_model(
     spec: PolicySpec, member: Member, deterministic: bool, masked: bool, sample: ObservationSample
 ) -> Any:
     """The ONNX model, once onnxruntime has been seen to agree with the member on its deterministic form."""
-    graph = Graph(spec, member)
+    actor = Actor(spec, member)
     if masked and sample.masks is None:
         with torch.no_grad():
-            shape = graph.outputs(as_tensors(sample.observations))[0].shape
+            shape = actor.outputs(as_tensors(sample.observations))[0].shape
         sample = ObservationSample(sample.observations, np.ones(shape, bool))
     keys = list(_parts(sample.observations))
-    inputs = _inputs(spec, graph, sample)
+    inputs = _inputs(actor, sample)
     runtime = onnx_modules()[1]
 
-    model = _traced(_Exported(spec, graph, keys, masked, deterministic=True), inputs)
+    model = _traced(_Exported(actor, keys, masked, deterministic=True), inputs)
     session = runtime.InferenceSession(model.SerializeToString())
     if count := disagreement(session.run(["action"], inputs)[0], spec, member, sample):
         raise ValueError(
             f"its graph acts otherwise on {count}. Likely causes: Python code that branches on an observation's "
             "values, where torch.where would do, or an override of predict"
         )
-    if graph.state_size:
-        _check_state(session, inputs, Actor(spec, member), sample)
+    if spec.is_recurrent:
+        _check_state(session, inputs, actor, sample)
     if not deterministic:
-        module = _Exported(spec, graph, keys, masked, deterministic=False).eval()
+        module = _Exported(actor, keys, masked, deterministic=False).eval()
         model = _traced(module, module.with_noise(inputs))
         draw_inside(onnx_modules()[0], model)
-        _check_sampling(
-            runtime.InferenceSession(model.SerializeToString()), inputs, Actor(spec, member), sample
-        )
+        _check_sampling(runtime.InferenceSession(model.SerializeToString()), inputs, actor, sample)
     return model
 
 

@@ -6,13 +6,14 @@ import warnings
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import FlattenExtractor
 
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.export.checks import disagreement, live_actions, sample_for
 from safe_acrobot.agents.networks.mlp import INPUT_CLIP
 from safe_acrobot.agents.report import LimitWarning, Report
+from safe_acrobot.agents.snapshots import families
 from safe_acrobot.agents.snapshots.member import Member, Normalization
 from safe_acrobot.agents.snapshots.normalizers import EnvStatistics, frozen_settings, vec_normalizer
 from safe_acrobot.agents.snapshots.spec import (
@@ -20,8 +21,8 @@ from safe_acrobot.agents.snapshots.spec import (
     PolicySpec,
     acting_weights,
     load_weights,
+    plain_mlp,
     policy_of,
-    snapshot,
 )
 
 EXTRACTORS = "features_extractor", "pi_features_extractor", "vf_features_extractor"
@@ -49,61 +50,39 @@ def _normalize_inside(model: BaseAlgorithm, mean: np.ndarray, scale: np.ndarray)
         extractor.load_state_dict(extractor.state_dict() | statistics)  # a critic keeps its own ranges
 
 
-def _write_perceptron(member: Member, model: BaseAlgorithm, spare_normalizer: bool) -> Normalization:
-    """Returns the statistics that are left for VecNormalize to hold."""
-    source = member.mlp
-    target = snapshot(model).mlp
-    policy = policy_of(model)
-    assert source is not None
-    if target is None or not isinstance(policy, ActorCriticPolicy):
-        raise IncompatibleModelError(
-            f"the policy is a plain actor-critic's, and the model is a {type(model).__name__} of another kind"
-        )
-    if list(source["sizes"]) != target["sizes"] or source["activation"] != target["activation"]:
-        names = {code: kind.__name__ for kind, code in policies.ACTIVATIONS.items()}
-        in_policy, in_model = (
-            f"{list(form['sizes'])} with {names[form['activation']]}" for form in (source, target)
-        )
-        raise IncompatibleModelError(f"the policy has layers of {in_policy}, and the model {in_model}")
-    tensors = policies.parameters_of(policies.actor_modules(policy))
-    tensors += [policy.log_std] if hasattr(policy, "log_std") else []
-    values = torch.tensor(np.append(source["parameters"], np.asarray(member.log_std, np.float32)))
-    for tensor, part in zip(tensors, values.split([tensor.numel() for tensor in tensors]), strict=True):
-        tensor.data.copy_(part.view_as(tensor))
-    if source.get("mean") is None:
-        if target["mean"] is not None:
+def _place_statistics(member: Member, model: BaseAlgorithm, spare_normalizer: bool) -> Normalization:
+    """Those that `ARCPO`'s members hold among their tensors. Returns what is left for VecNormalize to hold."""
+    is_in_model = isinstance(getattr(policy_of(model), EXTRACTORS[1], None), policies.NormalizingExtractor)
+    if policies.STATISTICS[0] not in member.tensors:
+        if is_in_model:
             raise IncompatibleModelError(
                 "the model normalises observations itself; make it with normalize_observations=False"
             )
-    elif spare_normalizer and target["mean"] is None:
+        return {}
+    mean, scale = (member.tensors[name].numpy() for name in policies.STATISTICS)
+    if spare_normalizer and not is_in_model:
         mean, scale = (
-            source[name].astype(float).reshape(model.observation_space.shape) for name in ("mean", "scale")
+            part.astype(float).reshape(model.observation_space.shape or ()) for part in (mean, scale)
         )
         return {None: (mean, 1 / scale, INPUT_CLIP)}
-    else:
-        _normalize_inside(model, source["mean"], source["scale"])
-    return member.normalization
+    _normalize_inside(model, mean, scale)
+    return {}
 
 
-def _write_weights(member: Member, policy: BasePolicy) -> None:
-    assert member.tensors is not None
-    target = acting_weights(policy)
-    for name in sorted(
-        name
-        for name in {*target, *member.tensors}
-        if "value_net" not in name and not name.startswith(UNREGISTERED)
-    ):
+def _write_weights(spec: PolicySpec, member: Member, policy: BasePolicy) -> None:
+    ignored = UNREGISTERED, *families.training_only(spec.policy_class), *families.training_only(type(policy))
+    source, target = acting_weights(spec.build(member)), acting_weights(policy)
+    for name in sorted({*source, *target} - {*policies.STATISTICS}):
         in_policy, in_model = (
-            tuple(each[name].shape) if name in each else "absent" for each in (member.tensors, target)
+            tuple(each[name].shape) if name in each else "absent" for each in (source, target)
         )
-        if in_policy != in_model:
-            raise IncompatibleModelError(f"{name} is {in_policy} in the policy and {in_model} in the model")
-    fitting = {
-        name: value
-        for name, value in member.tensors.items()
-        if name in target and value.shape == target[name].shape
-    }
-    load_weights(policy, fitting)
+        if in_policy != in_model and not name.startswith(ignored):
+            raise IncompatibleModelError(f"the layers differ: {name} is {in_policy} in the policy and {in_model} in the model")
+    layers = [plain_mlp(each) for each in (spec.template, policy)]
+    if len({each.activation for each in layers if each is not None}) > 1:
+        raise IncompatibleModelError("its layers have another activation_fn than the policy's")
+    shared = member.tensors.keys() & source.keys() & target.keys()
+    load_weights(policy, {name: source[name] for name in shared if source[name].shape == target[name].shape})
     for name in "actor", "q_net", "quantile_net":  # so that more training starts from the copy
         if hasattr(policy, f"{name}_target"):
             getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())
@@ -112,10 +91,8 @@ def _write_weights(member: Member, policy: BasePolicy) -> None:
 def _write(spec: PolicySpec, member: Member, report: Report | None, model: BaseAlgorithm) -> None:
     wrapper = vec_normalizer(model.env)
     statistics = spec.env_statistics.normalization or member.normalization
-    if member.mlp is None:
-        _write_weights(member, policy_of(model))
-    else:
-        statistics = _write_perceptron(member, model, wrapper is not None and not statistics) or statistics
+    _write_weights(spec, member, policy_of(model))
+    statistics = _place_statistics(member, model, wrapper is not None and not statistics) or statistics
     if bool(statistics) != (wrapper is not None):
         raise IncompatibleModelError(
             "the policy was trained under VecNormalize, and the model's env has none that normalises observations"

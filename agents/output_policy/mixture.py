@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_acrobot.agents.export.onnx_file import export
@@ -17,7 +16,8 @@ from safe_acrobot.agents.output_policy.usage import UsageWarnings, inferred_star
 from safe_acrobot.agents.record import worst_of_all
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.snapshots.actor import Actor
-from safe_acrobot.agents.snapshots.exploration import Memory
+from safe_acrobot.agents.snapshots.compiled import CompiledActor, fastest_actor
+from safe_acrobot.agents.snapshots.exploration import empty_memory
 from safe_acrobot.agents.snapshots.member import Member
 from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.storage import (
@@ -69,7 +69,7 @@ class OutputPolicy:
         self.observation_space = spec.observation_space
         self.action_space = spec.action_space
         self.report: Report | None = None
-        self._actors: dict[int, Actor] = {}
+        self._actors: dict[tuple[int, bool], Actor | CompiledActor] = {}
         self._rng = np.random.default_rng()
         self._usage = UsageWarnings()
 
@@ -107,10 +107,10 @@ class OutputPolicy:
     def _is_mixture(self) -> bool:
         return bool(np.count_nonzero(self.weights) > 1)
 
-    def _actor(self, index: int) -> Actor:
-        if index not in self._actors:
-            self._actors[index] = Actor(self.spec, self.members[index])
-        return self._actors[index]
+    def _actor(self, index: int, deterministic: bool) -> Actor | CompiledActor:
+        if (index, deterministic) not in self._actors:
+            self._actors[index, deterministic] = fastest_actor(self.spec, self.members[index], deterministic)
+        return self._actors[index, deterministic]
 
     def with_members(self, members: Sequence[Member], weights: np.ndarray) -> "OutputPolicy":
         """Another policy with the same limits and record of training, and no report.
@@ -146,55 +146,50 @@ class OutputPolicy:
         self,
         batch: Any,
         drawn: np.ndarray,
-        memory: Memory,
+        memory: np.ndarray | None,
         starts: np.ndarray,
         deterministic: bool,
         masks: np.ndarray | None,
         rng: np.random.Generator,
-    ) -> tuple[np.ndarray, Memory]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each env's action, by the member that was drawn for it. Tests and `predict` both come through here.
 
         :param batch: The observations, from `batched`.
         :param drawn: The index of each env's member.
-        :param memory: What the last call returned, or () at first.
+        :param memory: What the last call returned, or None at first.
         :param starts: Which envs are at the start of an episode.
         :param deterministic: Whether to take the most likely action.
         :param masks: The action masks, if the policy takes any.
         :param rng: The source of all its randomness.
         :return: The actions, and the memory for the next call.
         """
-        space: Any = self.action_space
-        # SB3 trains on a Box of integers with fractional actions, so those are what it must get.
-        fractional = isinstance(space, spaces.Box) and space.dtype.kind != "f"
-        actions = np.empty((len(drawn), *space.shape), np.float32 if fractional else space.dtype)
-        next_memory = tuple(array.copy() for array in memory)
+        deterministic = deterministic or self.deterministic
+        if memory is None:
+            memory = empty_memory(self._actor(int(drawn[0]), deterministic).memory_sizes, len(drawn))
+        elif memory.itemsize:
+            memory = memory.copy()
+            memory[starts] = 0
+        actions = np.empty((len(drawn), *(self.action_space.shape or ())), self.spec.action_dtype)
         counts = np.bincount(drawn)
         for index in counts.nonzero()[0].tolist():
             envs = slice(None) if counts[index] == len(drawn) else (drawn == index).nonzero()[0]
-            actions[envs], member_memory = self._actor(index).act(
-                observations=row(batch, envs),
-                rng=rng,
-                memory=tuple(array[:, envs] for array in memory),
-                starts=starts[envs],
-                deterministic=deterministic or self.deterministic,
-                masks=None if masks is None else masks[envs],
+            own = memory[envs] if memory.itemsize else memory
+            own_masks = None if masks is None else masks[envs]
+            actions[envs] = self._actor(index, deterministic).act(
+                row(batch, envs), own, deterministic, own_masks, rng
             )
-            if not next_memory:
-                next_memory = tuple(
-                    np.zeros((len(a), len(drawn), a.shape[2]), a.dtype) for a in member_memory
-                )
-            for whole, part in zip(next_memory, member_memory, strict=True):
-                whole[:, envs] = part
-        return actions, next_memory
+            if memory.itemsize:
+                memory[envs] = own
+        return actions, memory
 
     def predict(
         self,
         observation: Any,
-        state: Memory | None = None,
+        state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
         action_masks: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, Memory]:
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Choose actions, as SB3's `predict` does.
 
         :param observation: One raw observation, or a batch of them.
@@ -213,27 +208,26 @@ class OutputPolicy:
             )
         starts = np.broadcast_to(np.asarray(False if episode_start is None else episode_start, bool), size)
         self._usage.note_call(is_stateless=state is None and not starts.all())
+        drawn, memory, steps = state or (np.zeros(size, np.int64), None, np.zeros(size, np.int64))
         if state is None:
-            state = np.zeros(size, np.int64), np.zeros(size, np.int64)
             starts = np.ones(size, bool)
-        elif len(state[0]) != size:
-            raise ValueError(f"state is for {len(state[0])} envs but there are {size} observations")
+        elif len(drawn) != size:
+            raise ValueError(f"state is for {len(drawn)} envs but there are {size} observations")
         elif episode_start is None and (self.spec.is_recurrent or self._is_mixture):
-            starts = inferred_starts(state[-1], self.setup.lengths)
-        drawn = state[0].copy()
+            starts = inferred_starts(steps, self.setup.lengths)
+        drawn = drawn.copy()
         if starts.any():
             drawn[starts] = self._rng.choice(len(self.weights), starts.sum(), p=self.probabilities)
         masks = None if action_masks is None else np.reshape(action_masks, (size, -1))
-        actions, memory = self.act(batch, drawn, state[1:-1], starts, deterministic, masks, self._rng)
-        remembers = self.spec.is_recurrent or (bool(memory) and not self.deterministic)
+        actions, memory = self.act(batch, drawn, memory, starts, deterministic, masks, self._rng)
+        remembers = self.spec.is_recurrent or (memory.itemsize > 0 and not self.deterministic)
         self._usage.warn(
             lacks_masks=self.needs_masks and masks is None,
             lacks_statistics=self.spec.env_statistics.moments is not None and not self._env_prepared,
             made_deterministic=deterministic and not self.deterministic,
             needs_state=remembers or self._is_mixture,
         )
-        steps = np.where(starts, 1, state[-1] + 1)
-        return (actions[0, ...] if single else actions), (drawn, *memory, steps)
+        return (actions[0, ...] if single else actions), (drawn, memory, np.where(starts, 1, steps + 1))
 
     def _only_member(self, verb: str) -> Member:
         if self._is_mixture:
@@ -303,7 +297,9 @@ class OutputPolicy:
             state["deterministic"],
         )
         policy.report = state["report"] and Report.restored(state["report"])
-        policy._actor(0)  # a network that cannot be built fails now, and not at the first action
+        policy.spec.build(
+            policy.members[0]
+        )  # a network that cannot be built fails now, and not at the first action
         return policy
 
     def reloaded(self) -> "OutputPolicy":

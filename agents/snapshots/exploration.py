@@ -11,14 +11,31 @@ from stable_baselines3.common.policies import BasePolicy
 
 from safe_acrobot.agents.snapshots.member import Member
 
-Memory = tuple[np.ndarray, ...]  # what a policy keeps between steps. Each array has the envs on axis 1.
+Tensors = dict[
+    str, torch.Tensor
+]  # a memory: each has a row for each env, which is 0 at the start of an episode
 WHOLE_EPISODE = 2**31  # steps
 
 
-def epsilon_greedy(
-    actions: np.ndarray, epsilon: float, n_actions: int, rng: np.random.Generator
-) -> np.ndarray:
-    return np.where(rng.random(len(actions)) < epsilon, rng.integers(n_actions, size=len(actions)), actions)
+def memory_sizes(policy: BasePolicy, member: Member) -> dict[str, int]:
+    """What a member's exploration keeps from step to step."""
+    sizes: dict[str, int] = {}
+    if member.noise_steps:
+        sizes |= {"sde_noise": _sde_std(policy).numel(), "sde_steps": 1}
+    if member.noise_process is not None:
+        sizes["noise_process"] = int(np.prod(policy.action_space.shape or ()))
+    return sizes
+
+
+def empty_memory(sizes: dict[str, int], n_envs: int) -> np.ndarray:
+    """A memory as one array, with a record for each env."""
+    return np.zeros(n_envs, [(name, np.float32, (size,)) for name, size in sizes.items()])
+
+
+def epsilon_greedy(actions: torch.Tensor, epsilon: float, n_actions: int) -> torch.Tensor:
+    uniform = torch.rand_like(actions.float())
+    random_actions = (uniform * n_actions).long().clamp(max=n_actions - 1)
+    return torch.where(torch.rand_like(uniform) < epsilon, random_actions, actions)
 
 
 def sde_steps(model: Any) -> int:
@@ -37,53 +54,33 @@ def sde_owner(policy: BasePolicy) -> Any:
     return getattr(policy, "actor", policy)
 
 
-def hold_sde_noise(
-    policy: BasePolicy, steps: int, held: Memory, starts: np.ndarray, rng: np.random.Generator
-) -> Memory:
-    """Give a gSDE policy a draw of its noise for each env, which that env keeps for `steps` steps.
-
-    :param held: What the last call returned, or () at first.
-    :param starts: Which envs are at the start of an episode.
-    :return: The draws, and the steps that each has left.
-    """
+def _sde_std(policy: BasePolicy) -> torch.Tensor:
     owner = sde_owner(policy)
-    with torch.no_grad():
-        std = owner.action_dist.get_std(owner.log_std)
-    size = std.numel()
-    draws, left = held or (np.zeros((1, len(starts), size), np.float32), np.zeros((1, len(starts), 1)))
-    due = starts | (left[0, :, 0] <= 0)
-    draws[0, due] = rng.standard_normal((due.sum(), size))
-    left[0, due] = steps
-    left[0, starts, 0] = rng.integers(steps, size=starts.sum()) + 1  # episodes start anywhere in a period
-    matrices = torch.from_numpy(draws[0].reshape(-1, *std.shape)).to(std.device) * std
-    owner.action_dist.exploration_matrices = matrices
-    owner.action_dist.exploration_mat = matrices[0]
-    return draws, left - 1
+    return owner.action_dist.get_std(owner.log_std).detach()
 
 
-def add_action_noise(
-    actions: np.ndarray,
-    member: Member,
-    space: Any,
-    held: Memory,
-    starts: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, Memory]:
-    """Add a member's normal or Ornstein-Uhlenbeck noise, which is in units of half the action range.
+def hold_sde_noise(policy: BasePolicy, steps: int, memory: Tensors) -> None:
+    """Give a gSDE policy a draw of its noise for each env, which that env keeps for `steps` steps."""
+    draws, left = memory["sde_noise"], memory["sde_steps"]
+    # An episode starts anywhere in a period.
+    period = torch.where(draws.any(1, keepdim=True), steps, torch.randint(steps, left.shape) + 1)
+    memory["sde_noise"] = torch.where(left > 0, draws, torch.randn_like(draws))
+    memory["sde_steps"] = torch.where(left > 0, left, period) - 1
+    std, distribution = _sde_std(policy), sde_owner(policy).action_dist
+    distribution.exploration_matrices = memory["sde_noise"].reshape(-1, *std.shape).to(std.device) * std
+    distribution.exploration_mat = distribution.exploration_matrices[0]
 
-    :param held: What the last call returned, or () at first.
-    :param starts: Which envs are at the start of an episode, where the noise process starts again.
-    :return: The actions, and the state of the process if it has one.
-    """
+
+def action_noise(member: Member, actions: torch.Tensor, memory: Tensors) -> torch.Tensor:
+    """A member's normal or Ornstein-Uhlenbeck noise for a batch of actions, in units of half their range."""
     assert member.noise is not None
-    mean, std = member.noise
+    mean, std = (torch.tensor(part, dtype=torch.float32) for part in member.noise)
+    draws = std * torch.randn_like(actions)
     if member.noise_process is None:
-        noise = rng.normal(mean, std, actions.shape)
-    else:
-        theta, dt, first = member.noise_process
-        before = held[0].reshape(actions.shape).copy() if held else np.zeros(actions.shape)
-        before[starts] = first
-        noise = before + theta * (mean - before) * dt + std * np.sqrt(dt) * rng.standard_normal(actions.shape)
-        held = (noise.reshape(1, len(actions), -1),)
-    noisy = np.clip(actions + noise * (space.high - space.low) / 2, space.low, space.high)
-    return noisy.astype(actions.dtype), held
+        return mean + draws
+    theta, dt, first_value = member.noise_process
+    first = torch.tensor(first_value, dtype=torch.float32)
+    before = first + memory["noise_process"].reshape(actions.shape)
+    noise = before + theta * (mean - before) * dt + dt**0.5 * draws
+    memory["noise_process"] = (noise - first).flatten(1)
+    return noise

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from safe_acrobot.agents.record import WorstEpisodes, worst_of_all
+from safe_acrobot.agents.storage import migrations
 
 if TYPE_CHECKING:
     import torch
 
 Normalization = dict[str | None, tuple[np.ndarray, np.ndarray, float]]
 """VecNormalize's mean, standard deviation and clip, for each key of a Dict observation or else under None."""
-ACTING = "normalization", "mlp", "log_std", "tensors", "epsilon", "noise", "noise_process", "noise_steps"
-STORED_KEYS = {"log_std": "extra", "tensors": "weights"}  # where they differ from the names of the fields
+ACTING = "normalization", "tensors", "epsilon", "noise", "noise_process", "noise_steps"
 
 
 def _leaves(value: object) -> Iterator[bytes]:
@@ -28,13 +28,11 @@ def _leaves(value: object) -> Iterator[bytes]:
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """It has either `mlp` and `log_std`, for the fast path, or a torch policy's `tensors`.
+    """With its run's `PolicySpec`, it is all that an `Actor` needs.
 
     :param round: The round of training that it played.
     :param normalization: The VecNormalize statistics that it applies to observations.
-    :param mlp: The arguments of `Mlp`.
-    :param log_std: A Gaussian's log standard deviations, or empty.
-    :param tensors: All the tensors that a torch policy's actions depend on, by name.
+    :param tensors: The part of its torch policy's state that its actions depend on.
     :param epsilon: The probability of a random action.
     :param noise: The mean and standard deviation of added action noise.
     :param noise_steps: With gSDE, for how many steps it keeps one draw of its noise.
@@ -47,9 +45,7 @@ class Member:
 
     round: int = 0
     normalization: Normalization = field(default_factory=dict)
-    mlp: dict[str, Any] | None = None
-    log_std: np.ndarray | None = None
-    tensors: dict[str, "torch.Tensor"] | None = None
+    tensors: dict[str, "torch.Tensor"] = field(default_factory=dict)
     epsilon: float = 0.0
     noise: tuple[np.ndarray, np.ndarray] | None = None
     noise_steps: int = 0
@@ -60,12 +56,11 @@ class Member:
     steps: float | None = None
 
     def state_dict(self) -> dict[str, Any]:
-        return {STORED_KEYS.get(name, name): value for name, value in vars(self).items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> "Member":
-        names = {key: name for name, key in STORED_KEYS.items()}
-        return cls(**{names.get(key, key): value for key, value in state.items()})
+        return cls(**migrations.member_state(state))
 
     def fingerprint(self) -> bytes:
         """The same for members that act alike."""

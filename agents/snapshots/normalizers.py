@@ -42,15 +42,6 @@ def statistics_of(wrapper: VecNormalize | None) -> Normalization:
     }
 
 
-def normalized(observations: Observations, normalization: Normalization) -> Any:
-    """A batch of raw observations, as a VecNormalize with these statistics passes them on."""
-    for key, (mean, std, clip) in normalization.items():
-        raw = observations if key is None else observations[key]
-        scaled = np.clip((raw - mean) / std, -clip, clip).astype(np.float32)
-        observations = scaled if key is None else {**observations, key: scaled}
-    return observations
-
-
 def frozen_settings(wrapper: VecNormalize, normalization: Normalization) -> dict[str, Any]:
     """The attributes that give a VecNormalize these statistics, and stop it from updating them."""
     held: Any = copy.deepcopy(wrapper.obs_rms)

@@ -1,9 +1,10 @@
 """Taking snapshots of an SB3 model: what all of them share, and the policy as it now stands."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from stable_baselines3.common.vec_env import VecTransposeImage
 from safe_acrobot import compat
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.mlp import Mlp
+from safe_acrobot.agents.snapshots import families
 from safe_acrobot.agents.snapshots.exploration import sde_steps
 from safe_acrobot.agents.snapshots.member import Member, Normalization
 from safe_acrobot.agents.snapshots.normalizers import (
@@ -26,20 +28,11 @@ from safe_acrobot.agents.snapshots.normalizers import (
     statistics_of,
     vec_normalizer,
 )
+from safe_acrobot.agents.storage import migrations
 from safe_acrobot.agents.storage.describe import describe, rebuild
 from safe_acrobot.wrappers.lookup import wrapper_stack
 
-NOT_FOR_ACTING = (
-    "critic",
-    "actor_target",
-    "q_net_target",
-    "quantile_net_target",
-    "value_net",
-    "lstm_critic",
-    *policies.RANGE_BUFFERS,
-)
 KNOWN_NOISES = NormalActionNoise, OrnsteinUhlenbeckActionNoise
-LIBRARIES = "stable_baselines3", "sb3_contrib", "safe_acrobot"
 UNREGISTERED = "loose:"  # before the name of a tensor that is not in the state_dict
 
 
@@ -49,7 +42,7 @@ class PolicySpec:
 
     observation_space: spaces.Space
     action_space: spaces.Space
-    policy_class: type | None = None  # None for members on the fast path
+    policy_class: type
     policy_kwargs: dict[str, Any] = field(default_factory=dict)
     env_statistics: EnvStatistics = field(default_factory=lambda: EnvStatistics({}))
     env_space: spaces.Space | None = None  # the env's own observations, before SB3 put channels first
@@ -69,27 +62,17 @@ class PolicySpec:
             and _member_statistics(model, normalizes)
         ):
             env_space = _with_dtypes(env_space, list(wrapper_stack(normalizer))[1].observation_space)
-        self = cls(
-            observation_space=copy.deepcopy(model.observation_space),
-            action_space=copy.deepcopy(model.action_space),
-            env_space=copy.deepcopy(env_space),
-        )
         for_env = {} if _member_statistics(model, normalizes) else statistics_of(vec_normalizer(model.env))
-        self.env_statistics = EnvStatistics(for_env, moments)
-        if _as_mlp(model) is None:
-            arguments = {k: v for k, v in model.policy_kwargs.items() if not k.startswith("optimizer")}
-            if model.use_sde:  # an on-policy algorithm passes this to its policy apart from the rest
-                arguments["use_sde"] = True
-            self.policy_class = type(policy_of(model))
-            self.policy_kwargs = copy.deepcopy(arguments)
-        return self
+        shared: Any = copy.deepcopy((model.observation_space, model.action_space, *_constructor_of(model)))
+        return cls(*shared, EnvStatistics(for_env, moments), copy.deepcopy(env_space))  # type: ignore[call-arg]
 
     def state_dict(self) -> dict[str, Any]:
         statistics = {
             "env_statistics": self.env_statistics.normalization,
             "env_moments": self.env_statistics.moments,
         }
-        return describe({**vars(self), "env_statistics": None}) | statistics
+        plain = {each.name: getattr(self, each.name) for each in fields(self)}
+        return describe(plain | {"env_statistics": None}) | statistics
 
     @classmethod
     def restored(cls, state: dict[str, Any], trusted: Sequence[Any]) -> "PolicySpec":
@@ -98,7 +81,15 @@ class PolicySpec:
 
     @property
     def takes_masks(self) -> bool:
-        return self.policy_class is not None and takes_masks(self.policy_class)
+        return takes_masks(self.policy_class)
+
+    @property
+    def action_dtype(self) -> np.dtype:
+        """SB3 trains on a Box of integers with fractional actions, so those are what it must get."""
+        dtype = np.dtype(self.action_space.dtype)
+        return (
+            np.dtype(np.float32) if isinstance(self.action_space, spaces.Box) and dtype.kind != "f" else dtype
+        )
 
     @property
     def is_recurrent(self) -> bool:
@@ -120,17 +111,43 @@ class PolicySpec:
         space: Any = self.observation_space if self.env_space is None else self.env_space
         return (space if key is None else space[key]).dtype
 
-    def build(self, member: Member) -> Any:
-        """The torch policy of a member that is not on the fast path."""
-        assert self.policy_class is not None
+    def _new_policy(self) -> Any:
+        arguments = copy.deepcopy(self.policy_kwargs)  # they may hold a module, which the weights go into
+        if self.policy_class is ActorCriticPolicy:  # a process's first optimiser takes a second to import
+            arguments |= {"optimizer_class": lambda *_, **__: None, "ortho_init": False}
         with torch.random.fork_rng(devices=[]):
-            arguments = copy.deepcopy(self.policy_kwargs)  # they may hold a module, which the weights go into
             policy = self.policy_class(self.observation_space, self.action_space, lambda _: 0.0, **arguments)
-        missing, unexpected = load_weights(policy, member.tensors or {})
-        if unexpected or not all(name.startswith(NOT_FOR_ACTING) for name in missing):
-            raise ValueError(f"the weights do not fit a {self.policy_class.__name__}")
         policy.set_training_mode(False)
         return policy
+
+    @functools.cached_property
+    def template(self) -> Any:
+        """A policy with the members' layers, and none of their weights."""
+        return self._new_policy()
+
+    def build(self, member: Member) -> Any:
+        """A member's torch policy."""
+        policy = self._new_policy()
+        missing, unexpected = load_weights(policy, member.tensors)
+        optional = *families.training_only(self.policy_class), *migrations.NEVER_STORED
+        if unexpected or not all(name.startswith((*optional, *policies.RANGE_BUFFERS)) for name in missing):
+            raise ValueError(f"the weights do not fit a {self.policy_class.__name__}")
+        return policy
+
+
+def _constructor_of(model: BaseAlgorithm) -> tuple[type, dict[str, Any]]:
+    """The class and the arguments of the model's policy. A plain actor's come from its layers, and have no critic."""
+    policy = policy_of(model)
+    if (mlp := plain_mlp(policy)) is not None:
+        activation = next(kind for kind, code in policies.ACTIVATIONS.items() if code == mlp.activation)
+        arguments = {"net_arch": {"pi": mlp.sizes[1:-1], "vf": []}, "activation_fn": activation}
+        extractor = type(policy.pi_features_extractor)
+        return ActorCriticPolicy, arguments | {"features_extractor_class": extractor}
+    arguments = {
+        name: value for name, value in model.policy_kwargs.items() if not name.startswith("optimizer")
+    }
+    # An on-policy algorithm passes this to its policy apart from the rest.
+    return type(policy), arguments | ({"use_sde": True} if model.use_sde else {})
 
 
 def _with_dtypes(space: Any, raw: Any) -> spaces.Space:
@@ -149,11 +166,6 @@ def policy_of(model: BaseAlgorithm) -> Any:
     return compat.uncompiled(model.policy)
 
 
-def is_library_method(cls: type, name: str) -> bool:
-    """Whether a class has SB3's own method of this name, or this package's, and not a user's override."""
-    return getattr(cls, name).__module__.partition(".")[0] in LIBRARIES if hasattr(cls, name) else True
-
-
 def _unregistered_tensors(policy: BasePolicy) -> dict[str, tuple[torch.nn.Module, str]]:
     """The owner and attribute of each tensor that the state_dict leaves out, such as a fixed random projection."""
     saved = policy.state_dict().keys()
@@ -169,12 +181,13 @@ def _unregistered_tensors(policy: BasePolicy) -> dict[str, tuple[torch.nn.Module
 
 def acting_weights(policy: BasePolicy) -> dict[str, torch.Tensor]:
     """Copies of all the tensors that the policy's actions depend on."""
+    left_out = families.training_only(type(policy))
     weights = {name.replace(compat.COMPILED_PREFIX, ""): value for name, value in policy.state_dict().items()}
     weights |= {UNREGISTERED + name: getattr(*place) for name, place in _unregistered_tensors(policy).items()}
     return {
         name: value.detach().cpu().clone()
         for name, value in weights.items()
-        if not name.removeprefix(UNREGISTERED).startswith(NOT_FOR_ACTING)
+        if not name.removeprefix(UNREGISTERED).startswith(left_out)
     }
 
 
@@ -190,14 +203,15 @@ def load_weights(policy: BasePolicy, weights: dict[str, torch.Tensor]) -> tuple[
     )
 
 
-def _as_mlp(model: BaseAlgorithm) -> Mlp | None:
-    policy = policy_of(model)
-    known = type(policy) in (ActorCriticPolicy, policies.MlpPolicy) and not policy.use_sde
-    if not known or isinstance(model.action_space, spaces.MultiBinary):
+def plain_mlp(policy: Any) -> Mlp | None:
+    """The compiled form of an actor-critic's actor, if it has one."""
+    if type(policy) not in (ActorCriticPolicy, policies.MlpPolicy) or policy.use_sde:
+        return None
+    if isinstance(policy.action_space, spaces.MultiBinary) or np.any(
+        getattr(policy.observation_space, "start", 0)
+    ):
         return None
     modules = policies.actor_modules(policy)
-    if isinstance(model.observation_space, spaces.Discrete) and model.observation_space.start:
-        return None
     return policies.as_mlp(policy, modules, policies.flattened(policies.parameters_of(modules)))
 
 
@@ -221,12 +235,8 @@ def snapshot(model: BaseAlgorithm, normalizes: bool = True) -> Member:
     :param normalizes: Whether the member takes over VecNormalize's work. It cannot if a wrapper outside that
         changes the observations again.
     """
-    normalization = _member_statistics(model, normalizes)
-    if (network := _as_mlp(model)) is not None:
-        log_std = policies.flattened([getattr(model.policy, "log_std", torch.zeros(0))])
-        return Member(normalization=normalization, mlp=network.state_dict(), log_std=log_std)
     member = Member(
-        normalization=normalization,
+        normalization=_member_statistics(model, normalizes),
         tensors=acting_weights(policy_of(model)),
         epsilon=float(getattr(model, "exploration_rate", 0.0)),
         noise_steps=sde_steps(model),

@@ -8,6 +8,7 @@ Format 4 gave `ARCPO`'s critic more inputs. `MlpPolicy.load_state_dict` widens a
 of loading weights go through it too.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ import numpy as np
 State = dict[str, Any]
 WINDOW_MEAN = 3  # the place of `mean` among the fields of `RoundStatistics`
 ROUND_EPISODES = 16  # about as many as a round has. Format 4 did not count its steps.
+# Up to format 4, a member of any class left out the tensors whose names start with these.
+NEVER_STORED = "critic", "actor_target", "q_net_target", "quantile_net_target", "value_net", "lstm_critic"
 
 
 def controller_state(state: State) -> State:
@@ -129,10 +132,48 @@ def agent_state(state: State) -> State:
     return state | {"learner": learner, "controller": controller}
 
 
+def member_state(state: State) -> State:
+    """For `Member.restored`. Up to format 4, a plain actor-critic's member held one flat array."""
+    if "tensors" in state:
+        return state
+    import torch
+
+    state = dict(state)
+    mlp, log_std, tensors = state.pop("mlp", None), state.pop("extra", ()), state.pop("weights", None) or {}
+    if mlp:
+        arrays = {"log_std": log_std} if len(log_std) else {}
+        if mlp.get("mean") is not None:
+            arrays |= {f"pi_features_extractor.{name}": mlp[name] for name in ("mean", "scale")}
+        hidden = [f"mlp_extractor.policy_net.{2 * layer}" for layer in range(len(mlp["sizes"]) - 2)]
+        rest = mlp["parameters"]
+        for name, (inputs, outputs) in zip([*hidden, "action_net"], pairwise(mlp["sizes"]), strict=True):
+            weight, bias, rest = np.split(rest, [inputs * outputs, (inputs + 1) * outputs])
+            arrays |= {f"{name}.weight": weight.reshape(outputs, inputs), f"{name}.bias": bias}
+        tensors = {name: torch.tensor(array, dtype=torch.float32) for name, array in arrays.items()}
+    return state | {"tensors": tensors}
+
+
+def _plain_actor_critic(mlp: State) -> State:
+    """The class and the arguments that such members' spec left out, as `describe` gives them."""
+    activation = "torch.nn.modules.activation", {1: "Tanh", 2: "ReLU"}[mlp["activation"]]
+    arguments = {
+        "net_arch": {"pi": list(mlp["sizes"][1:-1]), "vf": []},
+        "activation_fn": {"@class": activation},
+    }
+    if mlp.get("mean") is not None:
+        arguments["features_extractor_class"] = {
+            "@class": ("safe_acrobot.agents.policies", "NormalizingExtractor")
+        }
+    policy_class = {"@class": ("stable_baselines3.common.policies", "ActorCriticPolicy")}
+    return {"policy_class": policy_class, "policy_kwargs": arguments}
+
+
 def policy_state(state: State) -> State:
     """For `OutputPolicy.restored`."""
     if "setup" not in state:
         state = _policy_from_format_2(state)
+    if mlp := state["members"][0].get("mlp"):
+        state = state | {"blueprint": state["blueprint"] | _plain_actor_critic(mlp)}
     if "record" in state["setup"]:
         return state
     members = [member | {"steps": member.get("round", 0)} for member in state["members"]]

@@ -1,12 +1,12 @@
 """How often the whole of `certify`, and `evaluate` of a stock model, pass a policy that is just over its limit."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import tables
 import torch
+from constant_members import member_of
 from gymnasium import spaces
 from scipy import special
 from stable_baselines3 import DQN, PPO
@@ -67,12 +67,7 @@ def gsde() -> PPO:
 def mixture() -> OutputPolicy:
     """Twelve members with the same risk, of which some will look safe by luck."""
     policy = output_of(PPO("MlpPolicy", VecEnvAdapter(Choice(1)), policy_kwargs={"net_arch": []}))
-    member = policy.members[0]
-    logits = np.array([0, 0, 0, special.logit(RISK)], np.float32)
-    members = [
-        replace(member, round=shift, mlp={**(member.mlp or {}), "parameters": logits + shift})
-        for shift in range(12)
-    ]
+    members = [member_of([shift, shift + special.logit(RISK)], round=shift) for shift in range(12)]
     return policy.with_members(members, np.full(12, 1 / 12))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from constant_members import member_of, spec_of
 from gymnasium import spaces
 from robots.results import LIMIT
 from suite.batch_env import BatchEnv
@@ -12,7 +13,6 @@ from suite.summary import Row
 from safe_acrobot.agents import OutputPolicy, certify
 from safe_acrobot.agents.limits import checked_limits
 from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.training_setup import TrainingSetup
 from selection import variants
 
@@ -37,10 +37,7 @@ class Replay(BatchEnv):
 
 def _replaying(member: Member, index: int, count: int) -> Member:
     """The member with a network that always takes action `index` of `count`."""
-    parameters = np.zeros(2 * count, np.float32)  # the weights, and then the biases
-    parameters[count + index] = 99
-    mlp = {"parameters": parameters, "sizes": [1, count], "activation": 1, "one_hot": False}
-    return replace(member, mlp=mlp, log_std=np.zeros(0), normalization={}, worst={})
+    return replace(member, tensors=member_of(99 * np.eye(count)[index]).tensors, normalization={}, worst={})
 
 
 def compare(
@@ -55,7 +52,7 @@ def compare(
     :param key: The run's family of tasks, its task and its seed.
     """
     env = Replay(record)
-    spec = PolicySpec(env.single_observation_space, env.single_action_space)
+    spec = spec_of(env.single_observation_space, env.single_action_space)
     members = [_replaying(member, index, len(members)) for index, member in enumerate(members)]
     best_return = record[..., 0].mean(1).max()
 

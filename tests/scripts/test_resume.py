@@ -37,7 +37,7 @@ def outcome(name):
     policy = load_state(run.path / "checkpoint.safetensors", "checkpoint")["trainee"]["duals"]["policy"]
     return {
         "weights": {key: value.numpy().tobytes() for key, value in policy.items()},
-        "output": [member.mlp["parameters"].tobytes() for member in load_policy(name).members],
+        "output": [member.fingerprint() for member in load_policy(name).members],
         "report": {key: value for key, value in run.report().items() if "seconds" not in key},
         "progress": {key: column.tobytes() for key, column in run.progress().items() if key != "seconds"},
         "events": [

@@ -9,15 +9,13 @@ import gymnasium as gym
 import numpy as np
 import onnx
 import pytest
+from constant_members import member_of, spec_of
 from gymnasium import spaces
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import VecNormalize
 from toys import Always, many
 
 from safe_acrobot.agents import Limit, LimitWarning, OutputPolicy, certify, evaluate, load_policy, tradeoff
-from safe_acrobot.agents.networks.layers import TANH
-from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.snapshots.spec import PolicySpec
 from safe_acrobot.agents.training_setup import TrainingSetup
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -50,15 +48,8 @@ def envs(**arguments):
 
 
 def run_of(*throttles, limit=0.4, name="wear"):
-    members = [
-        Member(
-            round=index,
-            mlp={"parameters": np.float32([0, x]), "sizes": [1, 1], "activation": TANH, "one_hot": False},
-            log_std=np.float32([-20]),
-        )
-        for index, x in enumerate(throttles)
-    ]
-    spec = PolicySpec(Throttle.observation_space, Throttle.action_space)
+    members = [member_of([x], log_std=-20, round=index) for index, x in enumerate(throttles)]
+    spec = spec_of(Throttle.observation_space, Throttle.action_space)
     return OutputPolicy(
         spec, members, np.full(len(members), 1 / len(members)), TrainingSetup({name: limit}, "cost")
     )
