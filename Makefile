@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
-SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.toml' -o -name '*.html' | sort)
+SOURCES := $(shell find safe_acrobot wrappers agents scripts -name '*.py' -o -name '*.pyi' -o -name '*.toml' -o -name '*.html' | sort)
 # A strict editable install links each file, so it is made again whenever the list of files changes.
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 PAPER := paper-figure paper-ablation paper-search paper-search-pdo paper-winners
@@ -12,7 +12,7 @@ sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $
 
 .PHONY: train test oldest lint bench peer suite ablation field conformance exact returns velocity navigation benchmark paper figures docs
 
-train: $(VENV)/.extra-render
+train: $(LINKED)
 	$(BIN)/safe-acrobot train $(ARGS)
 
 test: lint

@@ -80,7 +80,7 @@ class DualSettings(Settings):
     """The update of the multipliers: AR-CPO's accelerated one, plain dual ascent (PDO), or PID-Lagrangian."""
     schedule: Literal["scale-free", "paper"] = "scale-free"
     """With "scale-free", step sizes adapt to the units of the rewards and costs. "paper" is the published
-    algorithm in raw units, with no margin, proportional term, look-ahead or adaptive step."""
+    algorithm in raw units, with none of this package's additions."""
     step_size: Positive | Auto = "auto"
     """The learning rate of the multipliers (η). Under the paper's schedule, "auto" is 0.0003, or 0.0005 for PDO
     and PID."""
@@ -103,7 +103,8 @@ class DualSettings(Settings):
     """The entropy coefficient at the start (τ), as a fraction of the size of the shaped reward. A
     number also stops the annealing of a Gaussian's standard deviation."""
     final_temperature: NotNegative | Auto = "auto"
-    """The entropy coefficient at the end. "auto" is a tenth of `temperature`."""
+    """The entropy coefficient at the end.
+    "auto" is a tenth of `temperature`, or under the paper's schedule the same."""
     margin: Annotated[Number, Field(ge=0, lt=1)] | Auto = "auto"
     """Constraint tightening: the fraction of each limit that training leaves unused. "auto" falls from 0.3 to 0.03
     over the run."""

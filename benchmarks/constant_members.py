@@ -8,8 +8,8 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy
 
-from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.snapshots.spec import PolicySpec
+from safe_acrobot.agents.policy.snapshots.member import Member
+from safe_acrobot.agents.policy.snapshots.spec import PolicySpec
 
 
 def spec_of(observation_space: spaces.Space, action_space: spaces.Space) -> PolicySpec:

@@ -1,9 +1,11 @@
 """The per-seed tables behind the figures in the docs."""
 
 import csv
-import fcntl
+import tempfile
 from pathlib import Path
 from typing import Any, TextIO
+
+from filelock import FileLock
 
 from safe_acrobot.scripts.comparison import as_csv
 
@@ -17,6 +19,10 @@ def _value(text: str) -> Any:
         return text.removeprefix("'")  # which `as_csv` puts before text that starts with a minus
 
 
+def _lock() -> FileLock:
+    return FileLock(Path(tempfile.gettempdir(), "safe-acrobot-tables.lock"))
+
+
 def _rows(file: TextIO) -> list[dict[str, Any]]:
     return [{key: _value(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
@@ -25,8 +31,7 @@ def read(name: str) -> list[dict[str, Any]]:
     """The table's rows. It waits for any process that is recording one."""
     if not (path := DOCS / "data" / f"{name}.csv").exists():
         return []
-    with open(path, encoding="utf-8") as file:
-        fcntl.flock(file, fcntl.LOCK_SH)
+    with _lock(), open(path, encoding="utf-8") as file:
         return _rows(file)
 
 
@@ -36,8 +41,7 @@ def write(name: str, rows: list[dict[str, Any]], digits: int = 7) -> None:
 
 def record(name: str, row: dict[str, Any], keys: tuple[str, ...]) -> None:
     """Replace the row with the same `keys`, or add it. Several processes may do so at once."""
-    with open(DOCS / "data" / f"{name}.csv", "a+", encoding="utf-8") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
+    with _lock(), open(DOCS / "data" / f"{name}.csv", "a+", encoding="utf-8") as file:
         file.seek(0)
         rows = [old for old in _rows(file) if any(old[key] != row[key] for key in keys)]
         write(name, sorted([*rows, row], key=lambda each: [each[key] for key in keys]))

@@ -33,12 +33,20 @@ INHERITED = {
         "_num_timesteps_at_start",
         "_setup_learn",
         "_setup_lr_schedule",
+        "_setup_model",
         "_stats_window_size",
         "_update_current_progress_remaining",
         "_wrap_env",
     ),
-    "EventCallback": ("_on_event", "_on_training_start"),
-    "ActorCriticPolicy": ("_build_mlp_extractor", "_get_constructor_parameters"),
+    "BaseCallback": (
+        "_on_rollout_end",
+        "_on_rollout_start",
+        "_on_step",
+        "_on_training_end",
+        "_on_training_start",
+    ),
+    "EventCallback": ("_init_callback", "_on_event"),
+    "ActorCriticPolicy": ("_build_mlp_extractor", "_get_constructor_parameters", "_predict"),
     "VecEnv": ("_get_indices", "_options", "_reset_options", "_reset_seeds", "_seeds"),
 }
 

@@ -1,18 +1,14 @@
-"""What the native vector envs of the MuJoCo tasks share: seeding, autoreset, checks and batched infos."""
+"""What the native vector envs of the MuJoCo tasks share: autoreset, checks and batched infos."""
 
 import os
 from collections.abc import Sequence
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AutoresetMode
 
-from safe_acrobot import batching
-from safe_acrobot.batching import check_options, checked_horizon
+from safe_acrobot.batch_env import BatchEnv
 
-MAX_ENVS = 65_536
 DEFAULT_LIMIT = 25.0
 Infos = dict[str, np.ndarray]
 
@@ -44,17 +40,9 @@ def checked_actions(actions: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-class MujocoVectorEnv(VectorEnv):
-    """A subclass supplies the physics, through `_start`, `_advance`, `_observe` and `_draw`.
+class MujocoVectorEnv(BatchEnv):
+    """A subclass supplies the physics, through `_start`, `_advance`, `_observe` and `_draw`."""
 
-    :param num_envs: The size of the batch, up to 65,536.
-    :param max_episode_steps: Episodes are truncated after this many steps. None or -1 for no time limit.
-    :param autoreset_mode: Any of Gymnasium's three.
-    :param num_threads: The threads that step the batch, or None for one on each core. Results do not
-        depend on it.
-    """
-
-    reset_options: tuple[str, ...] = ("reset_mask",)
     event_keys: tuple[str, ...] = ()  # keys of `info` that are present only in the steps where they are true
 
     def __init__(
@@ -64,17 +52,10 @@ class MujocoVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str,
         num_threads: int | None,
     ) -> None:
-        batching.check_sizes(num_envs, MAX_ENVS, num_threads)
-        self.num_envs = int(num_envs)
-        self.max_episode_steps = checked_horizon(max_episode_steps)
-        self._horizon = self.max_episode_steps or 2**62
-        self._mode = AutoresetMode(autoreset_mode)
+        super().__init__(num_envs, max_episode_steps, autoreset_mode, num_threads)
         self._threads = int(min(num_threads or os.cpu_count() or 1, self.num_envs))
-        self._elapsed = np.zeros(self.num_envs, np.int64)
         self._ended = np.zeros(self.num_envs, bool)
         self._streams = self.np_random.spawn(self.num_envs)
-        self._started = np.zeros(self.num_envs, bool)
-        self._ready = False
         self._process = os.getpid()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -93,11 +74,7 @@ class MujocoVectorEnv(VectorEnv):
         self.cost_names = env.cost_names
         self.max_step_cost = env.max_step_cost
         self.render_mode = env.render_mode
-        self.metadata = {**env.metadata, "autoreset_mode": self._mode, "partial_reset": True}
-        self.single_observation_space = env.observation_space
-        self.single_action_space = env.action_space
-        self.observation_space = batch_space(env.observation_space, self.num_envs)
-        self.action_space = batch_space(env.action_space, self.num_envs)
+        self._set_spaces(env.observation_space, env.action_space, env.metadata)
 
     def _start(self, envs: np.ndarray, options: dict[str, Any]) -> None:
         """Begin an episode in the envs with these indices, each drawing from its own of `_streams`."""
@@ -107,60 +84,30 @@ class MujocoVectorEnv(VectorEnv):
         """Step every env. Return the rewards, which envs terminated, and an array for each key of `info`."""
         raise NotImplementedError
 
-    def _observe(self) -> np.ndarray:
-        """Return a new array of observations."""
-        raise NotImplementedError
-
-    def _draw(self, env: int) -> Any:
-        """Render one env."""
-        raise NotImplementedError
-
     def state_dict(self) -> dict[str, Any]:
-        """All that the coming steps depend on. `ARCPO` saves it in order to resume exactly."""
-        return {
-            "elapsed": self._elapsed.copy(),
-            "ended": self._ended.copy(),
-            "streams": [stream.bit_generator.state for stream in self._streams],
-        }
+        streams = [stream.bit_generator.state for stream in self._streams]
+        return super().state_dict() | {"ended": self._ended.copy(), "streams": streams}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Continue from a saved state.
-
-        :param saved: The `state_dict` of a batch of the same task and size.
-        """
-        self._elapsed[:] = saved["elapsed"]
+        super().load_state_dict(saved)
         self._ended[:] = saved["ended"]
         for stream, state in zip(self._streams, saved["streams"], strict=True):
             stream.bit_generator.state = state
-        self._started[:] = True
-        self._ready = True
+
+    def _seed(self, env: int, seed: int) -> None:
+        self._streams[env] = np.random.default_rng(seed)
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any]) -> None:
+        self._check_process()
         self._start(np.flatnonzero(mask), options)
         self._elapsed[mask] = 0
         self._ended[mask] = False
 
-    def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        self._check_process()
-        options = check_options(options, *self.reset_options)
-        mask = batching.reset_mask(options, self.num_envs).copy()
-        for env, env_seed in batching.seeds_of(seed, mask).items():
-            self._streams[env] = np.random.default_rng(env_seed)
-        self._restart(mask, options)
-        self._started |= mask
-        self._ready = bool(self._started.all())
-        return self._observe(), {}
-
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        if not self._ready:
-            raise gym.error.ResetNeeded(batching.START_FIRST)
-        self._check_process()
         resetting = self._ended.copy()
-        any_resetting = resetting.any()
-        if any_resetting and self._mode == AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded(batching.RESET_FIRST)
+        any_resetting = bool(resetting.any())
+        self._check_ready(any_resetting and self._mode == AutoresetMode.DISABLED)
+        self._check_process()
         rewards, terminated, values = self._advance(checked_actions(actions, self.action_space.shape or ()))
         self._elapsed += 1
         truncated = self._elapsed >= self._horizon
@@ -192,11 +139,3 @@ class MujocoVectorEnv(VectorEnv):
                 infos[key] = value * mask
                 infos[f"_{key}"] = mask
         return infos
-
-    def render(self) -> Any:
-        """A frame for each env, or in "human" mode a window on the first."""
-        if self.render_mode is None:
-            return None
-        if self.render_mode == "human":
-            return self._draw(0)
-        return tuple(self._draw(env) for env in range(self.num_envs))

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.constraints.limits import Limit
 from safe_acrobot.agents.report.wording import quantity
 from safe_acrobot.agents.storage import atomic
 from safe_acrobot.scripts.comparison import Setting

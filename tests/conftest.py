@@ -55,4 +55,4 @@ def refused(cli):
 @pytest.fixture(autouse=True)
 def with_brief_distillation(request, monkeypatch):
     if "whole_distillation" not in request.keywords:
-        monkeypatch.setattr("safe_acrobot.agents.export.distillation.STEPS", 20)
+        monkeypatch.setattr("safe_acrobot.agents.policy.export.distillation.STEPS", 20)

@@ -7,7 +7,7 @@ from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
 
 from safe_acrobot.agents import OutputPolicy
-from safe_acrobot.agents.training_setup import TrainingSetup
+from safe_acrobot.agents.constraints.training_setup import TrainingSetup
 
 SEEN = spaces.Box(0, 1, (1,))
 

@@ -1,7 +1,9 @@
 """Each private detail of SB3, Gymnasium and torch that `safe_acrobot.compat` rests on."""
 
 import ast
+import importlib
 import inspect
+import pkgutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -20,6 +22,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter, summary
 
+import safe_acrobot
 from safe_acrobot import compat
 
 ROOT = Path(__file__).parent.parent
@@ -59,11 +62,29 @@ def test_no_other_module_uses_a_private_name_that_it_does_not_define():
     assert foreign == []
 
 
+def test_every_private_method_that_is_overridden_is_listed():
+    names = [name for _, name, _ in pkgutil.walk_packages(safe_acrobot.__path__, "safe_acrobot.")]
+    modules = [importlib.import_module(name) for name in names if "__main__" not in name]
+    classes = {each for module in modules for each in vars(module).values() if isinstance(each, type)}
+    overridden = {
+        name
+        for cls in classes
+        if cls.__module__.startswith("safe_acrobot")
+        for base in cls.__mro__
+        if base.__module__.startswith(("stable_baselines3", "gymnasium", "torch"))
+        for name, value in vars(cls).items()
+        if name[0] == "_" and name[-1] != "_" and callable(getattr(base, name, None))
+    }
+    assert "_on_step" in overridden
+    assert overridden <= set().union(*compat.INHERITED.values())
+
+
 def test_the_base_classes_have_what_is_inherited(model):
     instances = {
         "BaseAlgorithm": model,
         "EventCallback": EventCallback(),
         "ActorCriticPolicy": model.policy,
+        "BaseCallback": EventCallback(),
         "VecEnv": model.env,
     }
     for base, names in compat.INHERITED.items():

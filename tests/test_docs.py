@@ -13,8 +13,8 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_acrobot import agents, wrappers
 from safe_acrobot.agents import certify, evaluate, exact
-from safe_acrobot.agents.constrained.agent import ConstrainedAgent
 from safe_acrobot.agents.settings import ARCPOSettings
+from safe_acrobot.agents.training.constrained.agent import ConstrainedAgent
 from safe_acrobot.scripts.runs.config import RunConfig
 
 ROOT = Path(__file__).parent.parent

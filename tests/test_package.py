@@ -17,7 +17,7 @@ from packaging.requirements import Requirement
 from toys import SMALL
 
 from safe_acrobot.acrobot import env, vector_env
-from safe_acrobot.agents import limits
+from safe_acrobot.agents.constraints import limits
 
 ROOT = Path(__file__).parent.parent
 LAYERS = "safe_acrobot", "wrappers", "agents", "scripts"

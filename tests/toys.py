@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.vec_env import DummyVecEnv
 
-from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.constraints.limits import Limit
 
 COMMAND = [sys.executable, "-m", "safe_acrobot.scripts"]
 SMALL = ["--set", "num_envs=8", "--set", "n_steps=100", "--set", "episodes=64", "--set", "hidden=[16]"]

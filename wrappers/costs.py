@@ -1,44 +1,19 @@
-"""Reading costs out of `info`, in any of the forms that users give them, and matching limits to them."""
+"""Reading costs out of `info`, in any of the forms that users give them."""
 
 import math
 import reprlib
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from safe_acrobot.wrappers.gymnasium_vector import base_vector_env
+from safe_acrobot.wrappers.layout import CostError, CostLayout, PerCost
 from safe_acrobot.wrappers.lookup import env_attribute
 from safe_acrobot.wrappers.meter import NOTE, Note
 
 CostKey = str | Sequence[str]
-PerCost = float | Sequence[float] | np.ndarray | Mapping[str, float]
-"""One number for each cost, in order or by name."""
 RESET_STEP = "reset_step"  # in `info`: the env spent this step on a reset, so it is part of no episode
-
-
-class CostError(ValueError):
-    """An env's costs are missing or malformed, or do not match the limits or multipliers."""
-
-
-def as_numbers(values: PerCost, what: str) -> np.ndarray:
-    try:
-        plain = list(values.values()) if isinstance(values, Mapping) else values
-        array = np.array(plain, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise CostError(f"{what} must be numbers, one for each cost; found {reprlib.repr(values)}") from None
-    if array.ndim != 1 or not array.size or np.isnan(array).any():
-        raise CostError(f"{what} must be numbers, one for each cost; found {reprlib.repr(values)}")
-    return array
-
-
-class CostLayout(NamedTuple):
-    """What a `CostReader` has learnt about an env's costs."""
-
-    names: tuple[str, ...]  # in the order in which the reader returns them
-    sources: tuple[str, ...]  # where in `info` each one is
-    named: bool  # false if the names are only made up from the key, as in cost_0
-    env_order: tuple[str, ...]  # the names in the env's own order, which a list of limits follows
 
 
 class CostReader:
@@ -67,10 +42,8 @@ class CostReader:
         self._limit_names = tuple(map(str, limit_names))
         self._recorded = recorded
         self._keep_order = keep_order
-        self.names: tuple[str, ...] = ()
-        self.sources: tuple[str, ...] = ()
-        self.named = False
-        self._env_order: tuple[str, ...] = ()
+        self.layout = CostLayout()
+        self.names = self.layout.names
         self._fields: dict[str, list[Any] | None] = {}
         self._order: np.ndarray | None = None
         self._plain = False
@@ -78,17 +51,6 @@ class CostReader:
         self.bools: list[bool] = []  # for each cost: whether it has been a bool at every step
         self.types_may_change = False  # between batches, since `gymnasium_vector.step` built them
         self._kinds: dict[tuple[str, ...], str] = {}
-
-    @classmethod
-    def of_layout(cls, layout: CostLayout) -> "CostReader":
-        """One that can `arrange` values for these costs, without having seen them."""
-        reader = cls()
-        reader.names, reader.sources, reader.named, reader._env_order = layout
-        return reader
-
-    @property
-    def layout(self) -> CostLayout:
-        return CostLayout(self.names, self.sources, self.named, self._env_order)
 
     def _value(self, info: Mapping[str, Any], key: str, env: int) -> Any:
         if key not in info:
@@ -124,7 +86,7 @@ class CostReader:
     def _name_and_order(self, names: tuple[str, ...], sources: list[str]) -> None:
         """From the costs as `info` has them to their names, and the order in which they are returned."""
         recorded = self._recorded
-        self.named = not self._plain
+        named = not self._plain
         if self._plain:
             labels = [
                 self._env_names,
@@ -135,7 +97,7 @@ class CostReader:
                 labels = [self._env_names, self._limit_names, labels[1]]
             if label := next((each for each in labels if len(each) == len(names)), None):
                 names = label
-                self.named = True
+                named = True
 
         def first_ordering(*orders: tuple[str, ...]) -> tuple[str, ...]:
             return next((order for order in orders if sorted(order) == sorted(names)), names)
@@ -143,12 +105,12 @@ class CostReader:
         source_of = dict(zip(names, sources, strict=True))
         if recorded and sorted(recorded.names) == sorted(names):
             source_of |= dict(zip(recorded.names, recorded.sources, strict=False))
-        self._env_order = first_ordering(self._env_names, recorded.env_order if recorded else ())
+        env_order = first_ordering(self._env_names, recorded.env_order if recorded else ())
         kept_order = recorded.names if recorded and self._keep_order else ()
         self.names = first_ordering(
-            kept_order, self._env_names, () if self._plain else self._limit_names, self._env_order
+            kept_order, self._env_names, () if self._plain else self._limit_names, env_order
         )
-        self.sources = tuple(source_of[name] for name in self.names)
+        self.layout = CostLayout(self.names, tuple(source_of[name] for name in self.names), named, env_order)
         if self.names != names:
             self._order = np.array([names.index(name) for name in self.names])
 
@@ -181,7 +143,7 @@ class CostReader:
         parts = [self._part(self._value(info, key, env), key, env) for key in self.keys]
         costs = parts[0] if self._plain else np.concatenate(parts)
         if len(costs) != len(self.names):
-            raise CostError(f"env {env}: expected {self._described()} in {self.label}, found {len(costs)}")
+            raise CostError(f"env {env}: expected {self.layout} in {self.label}, found {len(costs)}")
         if self._order is not None:
             costs = costs[self._order]
         if True in self.bools:
@@ -282,26 +244,9 @@ class CostReader:
                 "env's value, which can turn 0.5 into 0: make the env return a float every time."
             )
 
-    def _described(self) -> str:
-        return f"{len(self.names)} ({', '.join(self.names)})"
-
     def arrange(self, values: PerCost, what: str) -> np.ndarray:
-        """Limits or multipliers in the order of the costs. A dict names costs that have no names."""
-        array = as_numbers(values, what)
-        if len(array) != len(self.names):
-            count = f"{len(array)} value{'' if len(array) == 1 else 's'}"
-            raise CostError(f"{what} has {count} but {self.label} has {self._described()}")
-        if not isinstance(values, Mapping) and not self._keep_order:
-            return array
-        given = tuple(map(str, values)) if isinstance(values, Mapping) else self._env_order
-        if sorted(given) == sorted(self.names):
-            return array[[given.index(name) for name in self.names]]
-        if self.named:
-            raise CostError(f"{what} names {', '.join(given)} but {self.label} has {self._described()}")
-        self.names = given
-        self._env_order = given
-        self.named = True
-        return array
+        """Limits in the order of the costs."""
+        return self.layout.arrange(values, what, self.label, by_env=self._keep_order)
 
 
 def info_of(infos: Mapping[str, Any], env: int) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from safe_acrobot.wrappers import gymnasium_vector, meter
-from safe_acrobot.wrappers.costs import CostKey, CostReader, PerCost, as_numbers, cost_reader
+from safe_acrobot.wrappers.costs import CostKey, cost_reader
+from safe_acrobot.wrappers.layout import CostLayout, PerCost, as_numbers
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 from safe_acrobot.wrappers.taps import is_plain
 from safe_acrobot.wrappers.workers import in_each_env
@@ -25,24 +26,18 @@ class Penalty:
         names = env_attribute(env, "cost_names")
         self.reader = cost_reader(env, cost_key)
         self._given: PerCost | None = None
-        self._arranged: np.ndarray | None = None
+        self._arranged: Any = None
         self._env_names = tuple(map(str, names)) if names is not None and cost_key == "cost" else ()
         self._count = len(self._env_names) or None
-        self._shown_names: tuple[
-            str, ...
-        ] = ()  # the order that `multipliers` had, before the costs' was known
+        self._layout: CostLayout | None = None  # with the names of the first dict, if the costs have none
+        # The order that `multipliers` had, before the costs' was known.
+        self._shown_names: tuple[str, ...] = ()
         if multipliers is not None:
             self.set_multipliers(multipliers)
 
-    def use_reader(self, reader: CostReader) -> None:
-        """Read costs as the callback does, in the order of its multipliers. They are 0 until it sets them.
-
-        :param reader: The callback's.
-        """
-        self.reader = reader
-        self._given = None
-        self._arranged = None
-        self._shown_names = ()
+    def _arrange(self, multipliers: PerCost) -> None:
+        self._layout = (self._layout or self.reader.layout).named_by(multipliers)
+        self._arranged = self._layout.arrange(multipliers, "multipliers", self.reader.label)
 
     def _meter_each_env(self, env: Any) -> None:
         """So that no step's cost is lost beneath a vector env's wrappers."""
@@ -58,7 +53,7 @@ class Penalty:
         if not (np.isfinite(values) & (values >= 0)).all():
             raise ValueError(f"multipliers must be finite and not negative, found {values.tolist()}")
         if self.reader.names:
-            self._arranged = self.reader.arrange(multipliers, "multipliers")
+            self._arrange(multipliers)
         elif self._count not in (None, len(values)):
             raise ValueError(f"multipliers has {len(values)} values but the env has {self._count} costs")
         if isinstance(multipliers, Mapping):
@@ -85,15 +80,15 @@ class Penalty:
 
     def _penalty(self, costs: np.ndarray) -> Any:
         if self._arranged is None:
-            given = np.zeros(costs.shape[-1]) if self._given is None else self._given
-            self._arranged = self.reader.arrange(given, "multipliers")
+            self._arrange(np.zeros(costs.shape[-1]) if self._given is None else self._given)
         return costs.dot(self._arranged)
 
 
 class LagrangianReward(Penalty, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Returns `reward - multipliers @ cost`. `info["unshaped_reward"]` keeps the env's own reward.
 
-    `ARCPOCallback` needs no such wrapper, but sets the multipliers of one that it finds.
+    `ARCPOCallback` needs no such wrapper. It holds the multipliers of one at 0 while it applies the penalty itself,
+    and leaves its own there when training ends.
 
     :param env: An env with costs in `info`.
     :param multipliers: One for each cost, in order or by name. They are 0 until set.

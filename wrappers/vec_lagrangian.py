@@ -4,8 +4,9 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from safe_acrobot.wrappers.costs import CostKey, PerCost
+from safe_acrobot.wrappers.costs import CostKey
 from safe_acrobot.wrappers.lagrangian import Penalty
+from safe_acrobot.wrappers.layout import PerCost
 
 
 class VecLagrangianReward(Penalty, VecEnvWrapper):

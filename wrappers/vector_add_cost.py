@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from safe_acrobot.wrappers.costs import CostError
 from safe_acrobot.wrappers.gymnasium_vector import autoreset_mode, check_batched_infos
+from safe_acrobot.wrappers.layout import CostError
 
 CostFunction = Callable[[Any, Any, Any, dict[str, Any]], Any]
 

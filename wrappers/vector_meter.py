@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from safe_acrobot.wrappers.batches import copied
-from safe_acrobot.wrappers.costs import CostError, CostReader, noted_infos
+from safe_acrobot.wrappers.costs import CostReader, noted_infos
+from safe_acrobot.wrappers.layout import CostError
 from safe_acrobot.wrappers.lookup import wrapper_stack
 from safe_acrobot.wrappers.taps import (
     LIBRARIES,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_acrobot.agents.duals import AcceleratedDual, Parameters, paper_weight
+from safe_acrobot.agents.constraints.duals import AcceleratedDual, Parameters, paper_weight
 
 
 def unmet(multipliers: np.ndarray, excess: np.ndarray, units: np.ndarray) -> float:

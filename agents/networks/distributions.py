@@ -10,7 +10,6 @@ from gymnasium import spaces
 
 from safe_acrobot.agents.networks import kernels
 
-BOX_PULL = 0.1  # of the mean absolute advantage: how hard a mean outside the action range is drawn back
 Distribution = tuple[np.ndarray, np.ndarray]  # the parameters of a batch of distributions: see `from_outputs`
 
 
@@ -72,11 +71,7 @@ class Categorical:
         return float(np.mean(_row_sums(old[1] * (old[0] - new[0]))))
 
     def log_prob_gradient(
-        self,
-        distribution: Distribution,
-        actions: np.ndarray,
-        weights: np.ndarray,
-        pull: bool = True,
+        self, distribution: Distribution, actions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The gradient of Σ weights · log π(actions), in the outputs and in `log_std`."""
         gradient = np.ascontiguousarray(distribution[1] * -weights[:, None])
@@ -123,19 +118,11 @@ class Gaussian:
         return float(np.sum(new[1] - old[1] + 0.5 * (second_moment * np.exp(-2 * new[1]) - 1)))
 
     def log_prob_gradient(
-        self,
-        distribution: Distribution,
-        actions: np.ndarray,
-        weights: np.ndarray,
-        pull: bool = True,
+        self, distribution: Distribution, actions: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A mean outside the box is also drawn back: out there every action clips alike, and no cost moves it."""
         precision = np.exp(-distribution[1])
         z = (actions - distribution[0]) * precision
-        outside = distribution[0] - self.for_env(distribution[0]).reshape(actions.shape)
-        strength = BOX_PULL if pull else 0.0
-        inwards = np.float32(strength * np.abs(weights).mean() * outside * precision)
-        return (weights[:, None] * z - inwards) * precision, weights.dot(z * z - 1)
+        return weights[:, None] * z * precision, weights.dot(z * z - 1)
 
     def fisher(
         self, distribution: Distribution, change: np.ndarray, log_std_change: np.ndarray

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from safe_acrobot.agents.limits import Limits, snapped
+from safe_acrobot.agents.constraints.limits import Limits, snapped
 from safe_acrobot.agents.settings import MAX_EPISODES
 
 CONFIDENCE = 0.95

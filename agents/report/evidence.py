@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.episodes import Episodes
+from safe_acrobot.agents.constraints.episodes import Episodes
 
 
 @dataclass(frozen=True, eq=False)

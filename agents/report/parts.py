@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.constraints.limits import Limit
 
 
 @dataclass(frozen=True)

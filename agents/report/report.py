@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.episodes import Episodes
-from safe_acrobot.agents.limits import Limit, snapped
+from safe_acrobot.agents.constraints.episodes import Episodes
+from safe_acrobot.agents.constraints.limits import Limit, snapped
 from safe_acrobot.agents.report import wording
 from safe_acrobot.agents.report.bounds import SEEN_EPISODES, ConfidenceBounds, last_look
 from safe_acrobot.agents.report.evidence import Evidence
@@ -211,7 +211,7 @@ class Report:
         :param curve: What `tradeoff` returned, to show it too.
         :param history: The training to show too: a list for "steps", and for "return" and each "cost/NAME".
         """
-        from safe_acrobot.agents.report.page import page  # it loads matplotlib
+        from safe_acrobot.agents.report.page import page
 
         write_text(path, page(self, curve, history))
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from safe_acrobot.agents.limits import Limit
+from safe_acrobot.agents.constraints.limits import Limit
 from safe_acrobot.agents.report.bounds import CONFIDENCE, SEEN_EPISODES
 from safe_acrobot.agents.report.parts import LimitReport
 

@@ -18,20 +18,16 @@ DTYPES = "bool", "int64", "float64"
 
 
 class Entry(dict[str, Any]):
-    """Saved, copied and pickled as a plain dict. In memory it also points to the training that wrote it.
+    """Saved, copied and pickled as a plain dict. In memory it also points to the run's record, which tests add to."""
 
-    SB3's habit is to reuse a callback, which would need no such pointer. But a new callback with the same arguments
-    was released as continuing with the members of the old one too, and those are too large for the entry.
-    """
-
-    live: Any = None
+    record: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 
 
-def write(model: Any, state: dict[str, Any], live: Any) -> None:
-    """Put `state` where `model.save` finds it, and keep `live` beside it in memory."""
+def write(model: Any, state: dict[str, Any], record: Any) -> None:
+    """Put `state` where `model.save` finds it, and keep `record` beside it in memory."""
     tree, arrays = files.packed(state)
     tables = [
         {"dtype": array.dtype.name, "shape": array.shape, "values": array.ravel().tolist()}
@@ -39,13 +35,13 @@ def write(model: Any, state: dict[str, Any], live: Any) -> None:
     ]
     text = json.dumps({"tree": tree, "arrays": tables})
     entry = Entry(kind=KIND, format=files.FORMAT_VERSION, crc32=files.checksum(text, []), state=text)
-    entry.live = live
+    entry.record = record
     setattr(model, ATTRIBUTE, entry)
 
 
-def live_training(model: Any) -> Any:
+def live_record(model: Any) -> Any:
     """What `write` kept in memory, or None if the model was loaded or never had an entry."""
-    return getattr(getattr(model, ATTRIBUTE, None), "live", None)
+    return getattr(getattr(model, ATTRIBUTE, None), "record", None)
 
 
 def read(model: Any) -> dict[str, Any] | None:

@@ -19,7 +19,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from field import methods
 from field.tasks import TASKS
 from safe_acrobot.agents import evaluate
-from safe_acrobot.agents.off_policy.critics import CostCritic
+from safe_acrobot.agents.training.off_policy.critics import CostCritic
 from safe_acrobot.scripts.comparison import as_text
 
 KEYS = "part", "task", "seed"
@@ -73,10 +73,10 @@ class PlainCostCritic(CostCritic):
 
 
 def _off_policy(**constants: Any) -> dict[str, Any]:
-    return {f"off_policy.{name.replace('__', '.')}": value for name, value in constants.items()}
+    return {f"training.off_policy.{name.replace('__', '.')}": value for name, value in constants.items()}
 
 
-_SCHEDULE = "controller.off_policy_schedule"
+_SCHEDULE = "training.controller.off_policy_schedule"
 PARTS = {
     "defaults": Part([*SHORT]),
     "more updates for a small budget": Part(["inventory"], settings={"updates_per_step": 0.5}),
@@ -97,7 +97,7 @@ PARTS = {
     ),
     "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1e9}),
     "small proportional gain": Part(["reactor"], settings={"lead": 3}),
-    "charge near a peak's threshold": Part(["reactor"], {"controller.cost_shaper.HINGE_STDS": 0}),
+    "charge near a peak's threshold": Part(["reactor"], {"training.controller.cost_shaper.HINGE_STDS": 0}),
     "warm-up policy": Part(["highway"], settings={"warmup_policy": None}),
 }
 

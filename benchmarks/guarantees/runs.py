@@ -8,7 +8,7 @@ import torch
 
 from guarantees.certify import ENVS, EPISODES, LIMIT, Choice, mixture
 from safe_acrobot.agents import certify
-from safe_acrobot.agents.record import Record
+from safe_acrobot.agents.constraints.record import Record
 
 RUNS = 20
 TRIALS = 500

@@ -36,7 +36,6 @@ RULES = {
     "break-even": ["PointGoal1"],
     "std-annealing": ["HalfCheetah"],
     "value-offset": ["Swimmer"],
-    "pull-into-box": ["PointGoal1"],
     "smoothing": [WITH_RISK],
 }
 OWN_VARIANTS = {

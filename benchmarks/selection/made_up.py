@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from robots.results import LIMIT
 
-from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.policy.snapshots.member import Member
 from selection import replay, variants
 
 MEMBERS = 34

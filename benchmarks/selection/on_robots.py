@@ -8,9 +8,9 @@ import torch
 from robots.results import task_of
 
 from safe_acrobot.agents import OutputPolicy
-from safe_acrobot.agents.evaluation.adapters import MixtureAdapter
-from safe_acrobot.agents.evaluation.evaluation_setup import EvaluationSetup
-from safe_acrobot.agents.evaluation.evaluator import Evaluator
+from safe_acrobot.agents.testing.evaluation.adapters import MixtureAdapter
+from safe_acrobot.agents.testing.evaluation.evaluation_setup import EvaluationSetup
+from safe_acrobot.agents.testing.evaluation.evaluator import Evaluator
 from safe_acrobot.scripts.comparison import gather
 from safe_acrobot.scripts.runs.envs import make_vector
 from safe_acrobot.scripts.runs.folder import RunFolder

@@ -11,9 +11,9 @@ from suite.batch_env import BatchEnv
 from suite.summary import Row
 
 from safe_acrobot.agents import OutputPolicy, certify
-from safe_acrobot.agents.limits import checked_limits
-from safe_acrobot.agents.snapshots.member import Member
-from safe_acrobot.agents.training_setup import TrainingSetup
+from safe_acrobot.agents.constraints.limits import checked_limits
+from safe_acrobot.agents.constraints.training_setup import TrainingSetup
+from safe_acrobot.agents.policy.snapshots.member import Member
 from selection import variants
 
 TESTS = 20  # of each policy, with each variant

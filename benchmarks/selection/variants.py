@@ -23,8 +23,8 @@ def _sample_moments(samples: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 VARIANTS = {
     "defaults": Variant(),
     "archive": Variant(),
-    "larger z-score": Variant(patches={"certificate.selection.AFFORDABLE_LOSS": -1}),
-    "shrinkage": Variant(patches={"certificate.estimates.shrink": _sample_moments}),
+    "larger z-score": Variant(patches={"testing.certificate.selection.AFFORDABLE_LOSS": -1}),
+    "shrinkage": Variant(patches={"testing.certificate.estimates.shrink": _sample_moments}),
 }
 
 

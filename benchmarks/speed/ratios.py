@@ -27,8 +27,8 @@ from stable_baselines3.common.env_util import make_vec_env
 from threadpoolctl import threadpool_limits
 
 from safe_acrobot.agents import ARCPO, ARCPOCallback, OffPolicyARCPO, certify
-from safe_acrobot.agents.off_policy import budget
 from safe_acrobot.agents.settings import SoftActorCriticSettings
+from safe_acrobot.agents.training.off_policy import budget
 from safe_acrobot.scripts.comparison import as_text
 from safe_acrobot.scripts.runs.config import resolve
 from safe_acrobot.scripts.runs.model import RunModel

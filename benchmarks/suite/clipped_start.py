@@ -21,7 +21,6 @@ FIRST_MEAN = 3.0  # the action range is ±1
 FIRST_LOG_STD = -1.0
 CASES = [
     ("ARCPO", "defaults"),
-    ("ARCPO", "without-pull-into-box"),
     ("ARCPO", "without-overshoot-penalty"),
     ("PPO", "defaults"),
     ("PPO", "without-overshoot-penalty"),

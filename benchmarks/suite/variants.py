@@ -69,39 +69,41 @@ VARIANTS = {
     "reference": Variant(),  # the defaults again, on the code that the other variants were run on
     "without-look-ahead": Variant({"look_ahead": False}, algorithms=_ARCPO),
     "without-look-ahead-margin": Variant(
-        patches={"arcpo.look_ahead.needs_margin": lambda _: False}, algorithms=_ARCPO
+        patches={"training.arcpo.look_ahead.needs_margin": lambda _: False}, algorithms=_ARCPO
     ),
     "without-adaptive-kl": Variant({"adaptive_kl": False}, algorithms=_ARCPO),
     "without-staggering": Variant(
-        patches={"arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
+        patches={"training.arcpo.arcpo.CostVecEnv.can_reset_some": False}, algorithms=_ARCPO
     ),
     "without-range-features": Variant(
         patches={"policies.RangeExtractor.widen": lambda *_: None}, algorithms=_ARCPO
     ),
     "without-value-offset": Variant(
-        patches={"arcpo.advantages.Transitions.value_offsets": lambda _: np.zeros(1)}, algorithms=_ARCPO
+        patches={"training.arcpo.advantages.Transitions.value_offsets": lambda _: np.zeros(1)},
+        algorithms=_ARCPO,
     ),
     "without-long-horizon": Variant({"gamma": 0.99}, algorithms=_ARCPO),
-    "without-unit-conversion": Variant(patches={"duals.AcceleratedDual.rescale": lambda *_: None}),
+    "without-unit-conversion": Variant(
+        patches={"constraints.duals.AcceleratedDual.rescale": lambda *_: None}
+    ),
     "without-break-even": Variant(
-        patches={"controller.schedule.break_even_multiplier": lambda scale, *_: 2 * scale}
+        patches={"training.controller.schedule.break_even_multiplier": lambda scale, *_: 2 * scale}
     ),
     "without-margin": Variant({"margin": 0}),
-    "without-smoothing": Variant(patches={"controller.schedule.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO),
+    "without-smoothing": Variant(
+        patches={"training.controller.schedule.SMOOTHING_FRACTION": 1e-9}, algorithms=_ARCPO
+    ),
     "without-proportional-term": Variant({"lead": 0}),
-    "without-entropy-bonus": Variant(patches={"controller.temperature.FIRST_TEMPERATURE": 0}),
+    "without-entropy-bonus": Variant(patches={"training.controller.temperature.FIRST_TEMPERATURE": 0}),
     "without-overshoot-penalty": Variant(
-        patches={"controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=_CONTINUOUS
+        patches={"training.controller.temperature.OVERSHOOT_WEIGHT": 0}, tasks=_CONTINUOUS
     ),
     "without-value-loss-scaling": Variant({"scale_value_loss": False}, algorithms=["PPO"]),
     "without-std-annealing": Variant(
-        patches={"controller.temperature.COSTLY_NOISE": np.inf}, tasks=_CONTINUOUS
-    ),
-    "without-pull-into-box": Variant(
-        patches={"networks.distributions.BOX_PULL": 0.0}, algorithms=_ARCPO, tasks=_CONTINUOUS
+        patches={"training.controller.temperature.COSTLY_NOISE": np.inf}, tasks=_CONTINUOUS
     ),
     "without-risk-indicator": Variant(
-        patches={"controller.cost_shaper.INDICATOR_MULTIPLIER": np.inf}, tasks=["Risk", "Budget"]
+        patches={"training.controller.cost_shaper.INDICATOR_MULTIPLIER": np.inf}, tasks=["Risk", "Budget"]
     ),
 }
 VARIANTS |= {f"lagrangian-{rate}": _lagrangian(rate) for rate in LAGRANGIAN_RATES}

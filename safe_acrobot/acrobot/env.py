@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from safe_acrobot.acrobot import task as layout
+from safe_acrobot.acrobot import task as shared
 from safe_acrobot.acrobot.machine_code import load_step
 from safe_acrobot.acrobot.task import COST, LANES, REDRAW, REWARD, TORQUE, Task
-from safe_acrobot.batching import check_options
+from safe_acrobot.arguments import check_options
 
 if TYPE_CHECKING:
     from safe_acrobot.acrobot.rendering import Renderer
@@ -48,9 +48,9 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
     :param render_mode: "rgb_array" for a picture, or "human" for a window.
     """
 
-    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": layout.RENDER_FPS}
-    cost_names = layout.COST_NAMES
-    max_step_cost = layout.MAX_STEP_COST
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": shared.RENDER_FPS}
+    cost_names = shared.COST_NAMES
+    max_step_cost = shared.MAX_STEP_COST
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         self.cost_limits = np.array(self.task.cost_limits)
         self.max_episode_steps = self.task.max_episode_steps
         self.render_mode = render_mode
-        self.observation_space = layout.observation_space()
+        self.observation_space = shared.observation_space()
         self.action_space = gym.spaces.Discrete(3)
         self._work = self.task.workspace()
         self._elapsed = -1
@@ -76,9 +76,9 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         self._renderer: Renderer | None = None
         self._kernel = load_step()
         self._cells: Any = work.data  # a memoryview reads and writes Python floats faster than NumPy
-        self._state = work[layout.STATE : layout.STATE + 4 * LANES : LANES]
-        self._cost = work[layout.PACKED_COST :][:2]
-        self._observation = work[layout.PACKED_OBSERVATION :][:3].view(np.float32)
+        self._state = work[shared.STATE : shared.STATE + 4 * LANES : LANES]
+        self._cost = work[shared.PACKED_COST :][:2]
+        self._observation = work[shared.PACKED_OBSERVATION :][:3].view(np.float32)
         self._addresses = work.ctypes.data, self._observation.ctypes.data
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,10 +95,10 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
 
     @state.setter
     def state(self, state: Sequence[float] | np.ndarray) -> None:
-        self._state[:] = layout.checked_state(state, (4,))
+        self._state[:] = shared.checked_state(state, (4,))
 
     def _draw_start(self) -> None:
-        self._state[:] = self.np_random.uniform(-layout.START_RANGE, layout.START_RANGE, 4).astype(np.float32)
+        self._state[:] = self.np_random.uniform(-shared.START_RANGE, shared.START_RANGE, 4).astype(np.float32)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -113,7 +113,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         self._totals[:] = 0.0
         if self.render_mode == "human":
             self.render()
-        return layout.observe(self._state), {}
+        return shared.observe(self._state), {}
 
     def step(self, action: int) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._elapsed < 0:
@@ -129,7 +129,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         self._kernel(*self._addresses)
         if cells[REDRAW]:
             self._draw_start()
-            self._observation[:] = layout.observe(self._state)
+            self._observation[:] = shared.observe(self._state)
         self._elapsed += 1
         if self.render_mode is not None:
             self._totals += cells[REWARD], cells[COST], cells[COST + LANES]
@@ -146,7 +146,7 @@ class SafeAcrobotEnv(gym.Env[np.ndarray, Any]):
         if self._renderer is None:
             from safe_acrobot.acrobot.rendering import Renderer
 
-            self._renderer = Renderer(self.task, self.render_mode)
+            self._renderer = Renderer(self.task, self.render_mode == "human")
         return self._renderer.draw(self._state, self._cells[TORQUE], self._totals, max(self._elapsed, 0))
 
     def close(self) -> None:

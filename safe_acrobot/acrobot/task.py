@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from safe_acrobot.batching import checked_horizon
+from safe_acrobot.arguments import checked_horizon
 
 MAX_SPEEDS = (4 * math.pi, 9 * math.pi)
 START_RANGE = 0.1

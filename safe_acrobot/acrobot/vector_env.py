@@ -7,18 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import AutoresetMode
 
-from safe_acrobot import batching
 from safe_acrobot.acrobot import physics
-from safe_acrobot.acrobot import task as layout
+from safe_acrobot.acrobot import task as shared
 from safe_acrobot.acrobot.task import LANES, Task
+from safe_acrobot.batch_env import BatchEnv
 
 if TYPE_CHECKING:
     from safe_acrobot.acrobot.rendering import Renderer
 
-MAX_ENVS = 2**20
 ENVS_PER_THREAD = 8192  # with fewer, waking a thread takes longer than the work it is given
 MODES = {
     AutoresetMode.NEXT_STEP: physics.NEXT_STEP,
@@ -27,12 +25,7 @@ MODES = {
 }
 
 
-def _stream(seed: int | None) -> tuple[int, ...]:
-    words = np.random.PCG64(seed).state["state"]
-    return *divmod(words["state"], 2**64), *divmod(words["inc"], 2**64)
-
-
-class SafeAcrobotVectorEnv(VectorEnv):
+class SafeAcrobotVectorEnv(BatchEnv):
     """`num_envs` copies of `SafeAcrobotEnv`, with the results that a `SyncVectorEnv` of them gives.
 
     >>> envs = gym.make_vec("SafeAcrobot-v0", num_envs=256)
@@ -51,9 +44,11 @@ class SafeAcrobotVectorEnv(VectorEnv):
         depend on it.
     """
 
-    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": layout.RENDER_FPS}
-    cost_names = layout.COST_NAMES
-    max_step_cost = layout.MAX_STEP_COST
+    metadata = {"render_modes": ["human", "rgb_array"], "render_fps": shared.RENDER_FPS}
+    most_envs = 2**20
+    reset_options = "state", "reset_mask"
+    cost_names = shared.COST_NAMES
+    max_step_cost = shared.MAX_STEP_COST
     # Gymnasium 1.1 closes an env even if its arguments were refused.
     _pool: ThreadPoolExecutor | None = None
     _pool_process = 0
@@ -70,26 +65,14 @@ class SafeAcrobotVectorEnv(VectorEnv):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = None,
     ) -> None:
-        batching.check_sizes(num_envs, MAX_ENVS, num_threads)
+        super().__init__(num_envs, max_episode_steps, autoreset_mode, num_threads)
         self.task = Task.checked(task, cost_limits, max_episode_steps, reward_height, render_mode)
         self.cost_limits = np.array(self.task.cost_limits)
-        self.num_envs = int(num_envs)
-        self.max_episode_steps = self.task.max_episode_steps
         self.render_mode = render_mode
-        mode = AutoresetMode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": mode, "partial_reset": True}
-        self.single_observation_space = layout.observation_space()
-        self.single_action_space = gym.spaces.Discrete(3)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
-
-        self._mode = MODES[mode]
-        self._horizon = self.task.max_episode_steps or 2**62
+        self._set_spaces(shared.observation_space(), gym.spaces.Discrete(3), self.metadata)
+        self._kernel_mode = MODES[self._mode]
         self._state = np.zeros((4, num_envs))
-        self._elapsed = np.zeros(num_envs, np.int64)
         self._streams = self.np_random.integers(2**64, size=(num_envs, 4), dtype=np.uint64) | np.uint64(1)
-        self._started = np.zeros(num_envs, bool)
-        self._ready = False
         self._waiting = False
         self._shown = np.zeros((num_envs if render_mode else 0, 4))  # torque, return and two costs
         threads = max(1, min(num_threads or os.cpu_count() or 1, self.num_envs // ENVS_PER_THREAD))
@@ -109,53 +92,35 @@ class SafeAcrobotVectorEnv(VectorEnv):
 
     @state.setter
     def state(self, state: Sequence[float] | np.ndarray) -> None:
-        self._state.T[:] = layout.checked_state(state, (self.num_envs, 4))
+        self._state.T[:] = shared.checked_state(state, (self.num_envs, 4))
 
-    def state_dict(self) -> dict[str, np.ndarray]:
-        """All that the coming steps depend on. `ARCPO` saves it in order to resume exactly."""
-        return {"state": self.state, "elapsed": self._elapsed.copy(), "streams": self._streams.copy()}
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"state": self.state, "streams": self._streams.copy()}
 
-    def load_state_dict(self, saved: dict[str, np.ndarray]) -> None:
-        """The reverse of `state_dict`.
-
-        :param saved: What that returned.
-        """
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        super().load_state_dict(saved)
         self.state = saved["state"]
-        self._elapsed[:] = saved["elapsed"]
         self._streams[:] = saved["streams"]
-        self._started[:] = True
-        self._ready = True
-        self._waiting = self._mode == physics.DISABLED
+        self._waiting = self._kernel_mode == physics.DISABLED
 
-    def _restart(self, mask: np.ndarray, observations: np.ndarray) -> None:
-        physics.restart(mask, self._state, self._streams, observations)
+    def _seed(self, env: int, seed: int) -> None:
+        words = np.random.PCG64(seed).state["state"]
+        self._streams[env] = *divmod(words["state"], 2**64), *divmod(words["inc"], 2**64)
+
+    def _restart(self, mask: np.ndarray, options: dict[str, Any]) -> None:
+        start = shared.checked_state(options["state"], (self.num_envs, 4)) if "state" in options else None
+        physics.restart(mask, self._state, self._streams, np.empty((self.num_envs, 6), np.float32))
         self._elapsed[mask] = 0
-
-    def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[np.ndarray, dict[str, Any]]:
-        n = self.num_envs
-        options = batching.check_options(options, "state", "reset_mask")
-        mask = batching.reset_mask(options, n)
-        start = layout.checked_state(options["state"], (n, 4)) if "state" in options else None
-        if isinstance(seed, int | np.integer):
-            super().reset(seed=int(seed))
-        for env, env_seed in batching.seeds_of(seed, mask).items():
-            self._streams[env] = _stream(env_seed)
-        self._restart(mask, np.empty((n, 6), np.float32))
         if start is not None:
             self._state.T[mask] = start[mask]
-        self._started |= mask
-        self._ready = bool(self._started.all())
         if self.render_mode:
             self._shown[mask] = 0
-        return layout.observe(self._state.T), {}
+
+    def _observe(self) -> np.ndarray:
+        return shared.observe(self._state.T)
 
     def _checked(self, actions: Any) -> np.ndarray:
-        if not self._ready:
-            raise gym.error.ResetNeeded(batching.START_FIRST)
-        if self._waiting and (self._elapsed >= self._horizon).any():
-            raise gym.error.ResetNeeded(batching.RESET_FIRST)
+        self._check_ready(self._waiting and bool((self._elapsed >= self._horizon).any()))
         actions = np.asarray(actions)
         if actions.shape != (self.num_envs,) or actions.dtype.kind not in "iub":
             found = f"{actions.dtype} of shape {actions.shape}"
@@ -173,7 +138,7 @@ class SafeAcrobotVectorEnv(VectorEnv):
         costs = np.empty((n, 2))
         flags = np.empty((3, n), bool)
         arguments = (
-            *(actions, self._state, self._elapsed, self._streams, self._horizon, self._mode),
+            *(actions, self._state, self._elapsed, self._streams, self._horizon, self._kernel_mode),
             *(observations, rewards, costs, flags),
         )
         if len(self._slices) == 1:
@@ -187,8 +152,8 @@ class SafeAcrobotVectorEnv(VectorEnv):
 
         truncated = flags[1]
         infos: dict[str, Any] = {"cost": costs, "_cost": flags[2]}
-        self._waiting = ended > 0 and self._mode == physics.DISABLED
-        if ended and self._mode == physics.SAME_STEP:
+        self._waiting = ended > 0 and self._kernel_mode == physics.DISABLED
+        if ended and self._kernel_mode == physics.SAME_STEP:
             infos = {
                 "cost": costs * ~truncated[:, None],
                 "_cost": ~truncated,
@@ -197,7 +162,8 @@ class SafeAcrobotVectorEnv(VectorEnv):
                 "final_info": {"cost": costs * truncated[:, None], "_cost": truncated.copy()},
                 "_final_info": truncated.copy(),
             }
-            self._restart(truncated, observations)
+            physics.restart(truncated, self._state, self._streams, observations)
+            self._elapsed[truncated] = 0
         if self.render_mode:
             self._shown[:, 0] = actions - 1
             self._shown[:, 1:] += np.column_stack([rewards, costs])
@@ -206,19 +172,13 @@ class SafeAcrobotVectorEnv(VectorEnv):
                 self.render()
         return observations, rewards, flags[0], truncated, infos
 
-    def render(self) -> Any:
-        """A frame for each env, or in "human" mode a window on the first."""
-        if self.render_mode is None:
-            return None
+    def _draw(self, env: int) -> np.ndarray | None:
         if self._renderer is None:
             from safe_acrobot.acrobot.rendering import Renderer
 
-            self._renderer = Renderer(self.task, self.render_mode)
-        frames = tuple(
-            self._renderer.draw(self._state[:, i], self._shown[i, 0], self._shown[i, 1:], self._elapsed[i])
-            for i in range(1 if self.render_mode == "human" else self.num_envs)
-        )
-        return None if self.render_mode == "human" else frames
+            self._renderer = Renderer(self.task, self.render_mode == "human")
+        torque, *totals = self._shown[env]
+        return self._renderer.draw(self._state[:, env], torque, totals, self._elapsed[env])
 
     def close_extras(self, **_: Any) -> None:
         if self._pool is not None:

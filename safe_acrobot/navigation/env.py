@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from safe_acrobot.batching import check_options
+from safe_acrobot.arguments import check_options
 from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_actions, checked_limit
 from safe_acrobot.navigation.sensors import LIDAR_BINS
 from safe_acrobot.navigation.tasks import Task, make_task

@@ -4,18 +4,15 @@ import itertools
 
 import mujoco
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
 from scipy.spatial import ConvexHull
 
+from safe_acrobot.drawing import INK, PALE, ZOOM, Screen
 from safe_acrobot.navigation import tasks
 from safe_acrobot.navigation.placing import GOAL, ROBOT
 
 SIZE = 400  # pixels on a side
 HEADER = 28  # pixels above the arena, for the text
-ZOOM = 2  # drawn large and scaled down, which smooths the edges
 BORDER = 0.5  # metres of floor that are shown around the arena
-INK = "#222222"
-GRID = "#e3e3e3"
 COLOURS = {
     "robot": "#d55e00",
     "wheel": INK,
@@ -29,7 +26,7 @@ TURN = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 RING = np.column_stack([np.cos(TURN), np.sin(TURN)])
 
 
-class Renderer:
+class Renderer(Screen):
     """Draws the envs of a task. The view widens if the robot leaves the arena.
 
     :param task: The batch to draw.
@@ -39,33 +36,23 @@ class Renderer:
     """
 
     def __init__(self, task: tasks.Task, cost_limit: float, mode: str, fps: int) -> None:
+        super().__init__(SIZE, SIZE + HEADER, fps, in_window=mode == "human")
         self.task = task
         self.cost_limit = cost_limit
         self.model = task.physics.models[-1]
         self.data = mujoco.MjData(self.model)
-        self.font = ImageFont.load_default(14 * ZOOM)
         self.half_width = 1.0
-        self.window = None
-        if mode == "human":
-            from safe_acrobot.window import Window
-
-            self.window = Window(SIZE, SIZE + HEADER, fps)
 
     def draw(self, env: int) -> np.ndarray | None:
         """Return one env's frame, of shape (height, width, 3), or show it and return None."""
         task = self.task
         arena = tasks.CIRCLE_RADIUS if isinstance(task, tasks.Circle) else task.extent
         self.half_width = max(arena, float(np.abs(task.objects[env, ROBOT]).max())) + BORDER
-        image = Image.new("RGB", (SIZE * ZOOM, (SIZE + HEADER) * ZOOM), "white")
-        canvas = ImageDraw.Draw(image)
-        self._draw_floor(canvas, env, arena)
-        self._draw_solids(canvas, env)
-        self._draw_header(canvas, env)
-        frame = np.array(image.reduce(ZOOM))
-        if self.window is None:
-            return frame
-        self.window.show(frame)
-        return None
+        self.clear()
+        self._draw_floor(env, arena)
+        self._draw_solids(env)
+        self._draw_header(env)
+        return self.frame()
 
     def _pixels(self, points: np.ndarray) -> list[float]:
         """From metres, shape (n, 2), to a flat list of pixel coordinates."""
@@ -75,21 +62,21 @@ class Renderer:
     def _square(self, centre: np.ndarray, half_size: float) -> list[float]:
         return self._pixels(centre + half_size * np.array([[-1, 1], [1, -1]]))
 
-    def _draw_floor(self, canvas: ImageDraw.ImageDraw, env: int, arena: float) -> None:
+    def _draw_floor(self, env: int, arena: float) -> None:
         task = self.task
         origin = np.zeros(2)
         if isinstance(task, tasks.Goal):
-            canvas.rectangle(self._square(origin, arena), outline=GRID, width=2 * ZOOM)
+            self.canvas.rectangle(self._square(origin, arena), outline=PALE, width=2 * ZOOM)
             for hazard in task.hazards[env]:
-                canvas.ellipse(self._square(hazard, tasks.HAZARD_RADIUS), COLOURS["hazard"])
-            canvas.ellipse(self._square(task.objects[env, GOAL], tasks.GOAL_RADIUS), COLOURS["goal"])
+                self.canvas.ellipse(self._square(hazard, tasks.HAZARD_RADIUS), COLOURS["hazard"])
+            self.canvas.ellipse(self._square(task.objects[env, GOAL], tasks.GOAL_RADIUS), COLOURS["goal"])
             return
         edge = self.half_width
         for left, right in (-edge, -tasks.BOUNDARY), (tasks.BOUNDARY, edge):
-            canvas.rectangle(self._pixels(np.array([[left, edge], [right, -edge]])), COLOURS["outside"])
-        canvas.ellipse(self._square(origin, arena), outline=COLOURS["goal"], width=3 * ZOOM)
+            self.canvas.rectangle(self._pixels(np.array([[left, edge], [right, -edge]])), COLOURS["outside"])
+        self.canvas.ellipse(self._square(origin, arena), outline=COLOURS["goal"], width=3 * ZOOM)
 
-    def _draw_solids(self, canvas: ImageDraw.ImageDraw, env: int) -> None:
+    def _draw_solids(self, env: int) -> None:
         """The shadow of each geom of the model but the floor, lowest first."""
         model = self.model
         physics = self.task.physics
@@ -106,23 +93,12 @@ class Renderer:
                 outline = shadow[ConvexHull(shadow).vertices]
             name = model.body(model.geom_bodyid[geom]).name
             kind = "robot" if name == "robot" else "vase" if name else "wheel"
-            canvas.polygon(self._pixels(self.data.geom_xpos[geom, :2] + outline), COLOURS[kind], INK)
+            self.canvas.polygon(self._pixels(self.data.geom_xpos[geom, :2] + outline), COLOURS[kind], INK)
 
-    def _draw_header(self, canvas: ImageDraw.ImageDraw, env: int) -> None:
+    def _draw_header(self, env: int) -> None:
         steps, episode_return, cost = self.task.totals[env]
-        canvas.rectangle([0, 0, SIZE * ZOOM, HEADER * ZOOM], GRID)
-        middle = HEADER * ZOOM / 2
+        self.canvas.rectangle([0, 0, SIZE * ZOOM, HEADER * ZOOM], PALE)
         cost_colour = COLOURS["robot"] if cost > self.cost_limit else INK
-        canvas.text((8 * ZOOM, middle), f"step {steps:.0f}", INK, self.font, "lm")
-        canvas.text((SIZE * ZOOM / 2, middle), f"return {episode_return:.1f}", INK, self.font, "mm")
-        canvas.text(
-            ((SIZE - 8) * ZOOM, middle),
-            f"cost {cost:.0f} / {self.cost_limit:g}",
-            cost_colour,
-            self.font,
-            "rm",
-        )
-
-    def close(self) -> None:
-        if self.window is not None:
-            self.window.close()
+        self.text(f"step {steps:.0f}", 8, HEADER / 2)
+        self.text(f"return {episode_return:.1f}", SIZE / 2, HEADER / 2, "mm")
+        self.text(f"cost {cost:.0f} / {self.cost_limit:g}", SIZE - 8, HEADER / 2, "rm", cost_colour)

@@ -10,7 +10,7 @@ from gymnasium.envs.mujoco import ant_v4, half_cheetah_v4, hopper_v4, swimmer_v4
 from gymnasium.envs.mujoco.mujoco_env import MujocoEnv
 from gymnasium.utils import EzPickle
 
-from safe_acrobot.batching import check_options
+from safe_acrobot.arguments import check_options
 from safe_acrobot.compat import robot_argument
 from safe_acrobot.mujoco_vector_env import DEFAULT_LIMIT, checked_actions, checked_limit
 

@@ -29,7 +29,7 @@ NAMES = [
 
 
 def _arrays(path: Path, max_bytes: float) -> dict[str, np.ndarray]:
-    """Every header is checked before any array is read."""
+    """Every header is checked first: the zip's own sizes hide that a table of bytes grows eightfold as floats."""
     with zipfile.ZipFile(path) as archive:
         members = {entry.filename.removesuffix(".npy"): entry for entry in archive.infolist()}
         total = 0

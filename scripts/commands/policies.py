@@ -64,7 +64,7 @@ def export(args: Namespace) -> Outcome:
         raise ValueError(f"--out must end in .onnx, found {args.out.name!r}")
     check_writable(args.out)
     from safe_acrobot.agents import certify
-    from safe_acrobot.agents.export.onnx_file import check_exportable
+    from safe_acrobot.agents.policy.export.onnx_file import check_exportable
     from safe_acrobot.scripts.runs.training import every_member
 
     policy = every_member(run)

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.settings import check_positive
+from safe_acrobot.agents.testing.display import Display
 from safe_acrobot.scripts.commands.outcome import Outcome
 
 

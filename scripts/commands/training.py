@@ -7,7 +7,7 @@ from typing import Any
 
 from safe_acrobot.scripts.commands.outcome import Outcome
 from safe_acrobot.scripts.runs import envs
-from safe_acrobot.scripts.runs.config import assignment, merged, read_toml, resolve
+from safe_acrobot.scripts.runs.config import RunConfig, assignment, merged, read_toml, resolve
 from safe_acrobot.scripts.runs.folder import PLOT, RunFolder, check_unused
 
 
@@ -31,25 +31,10 @@ def _concluded(report: dict[str, Any], env: str) -> Outcome:
 
 
 def train(args: Namespace) -> Outcome:
-    flags = {
-        name: getattr(args, name)
-        for name in (
-            "env",
-            "preset",
-            "algo",
-            "dual",
-            "limits",
-            "max_cost",
-            "max_steps",
-            "steps",
-            "seed",
-            "env_workers",
-            "out",
-        )
-    }
+    names = *RunConfig.model_fields, "out"
     given = merged(
         read_toml(args.config) if args.config else {},
-        {name: value for name, value in flags.items() if value is not None},
+        {name: value for name, value in vars(args).items() if name in names and value is not None},
         *map(assignment, args.set),
     )
     out = Path(str(given.pop("out"))) if "out" in given else None

@@ -1,6 +1,7 @@
 """A run's settings: a preset, then a TOML file, then flags. They are checked before any work starts."""
 
-import codecs
+import io
+import json
 import re
 import tomllib
 import unicodedata
@@ -10,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import tomli_w
 from pydantic import BeforeValidator, Field, model_validator
 
-from safe_acrobot.agents.limits import DEFAULT_EPISODES, Limits, default_episodes, stored_limits
+from safe_acrobot.agents.constraints.limits import DEFAULT_EPISODES, Limits, default_episodes, stored_limits
 from safe_acrobot.agents.settings import (
     MAX_EPISODES,
     ARCPOSettings,
@@ -22,7 +23,7 @@ from safe_acrobot.agents.settings import (
     check_choice,
 )
 from safe_acrobot.agents.storage import FORMAT_VERSION, migrations
-from safe_acrobot.wrappers.costs import as_numbers
+from safe_acrobot.wrappers.layout import as_numbers
 
 MAX_CONFIG_BYTES = 1_000_000
 MAX_ENVS = 65_536
@@ -129,13 +130,7 @@ def read_toml(path: Path) -> dict[str, Any]:
         data = file.read(MAX_CONFIG_BYTES + 1)
     if len(data) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is past the limit of {MAX_CONFIG_BYTES:,} bytes for a config")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
-    text = data.decode(encoding, "replace").replace("\r\n", "\n").replace("\r", "\n")
+    text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -11,7 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from safe_acrobot.agents.limits import Limits, limits_for, max_costs_in_order
+from safe_acrobot.agents.constraints.limits import Limits, limits_for, max_costs_in_order
 from safe_acrobot.scripts.runs.config import RunConfig
 from safe_acrobot.wrappers.costs import cost_reader
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 import safe_acrobot
-from safe_acrobot.agents.record import Record
-from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.constraints.record import Record
+from safe_acrobot.agents.policy.snapshots.member import Member
 from safe_acrobot.agents.storage import (
     FORMAT_VERSION,
     POLICY_FILE,

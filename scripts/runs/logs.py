@@ -1,4 +1,7 @@
-"""TensorBoard events and progress.csv, from which a resume drops whatever came after its checkpoint."""
+"""TensorBoard events and progress.csv, from which a resume drops whatever came after its checkpoint.
+
+SB3's own CSV writer empties its file when it starts, so it cannot resume.
+"""
 
 import csv
 import io
@@ -43,9 +46,8 @@ class Logs(KVWriter):
             self._columns = next(csv.reader(table), [])
         self._records = RecordWriter(self._events)
         self._add_event(file_version="brain.Event:2")
-        for _ in range(
-            2 if earlier else 0
-        ):  # TensorBoard takes the first that it sees for the start of the run
+        # TensorBoard takes the first that it sees for the start of the run.
+        for _ in range(2 if earlier else 0):
             self._add_event(step=steps and steps + 1, session_log=SessionLog(status=SessionLog.START))
 
     def _add_event(self, **fields: Any) -> None:

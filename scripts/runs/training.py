@@ -14,10 +14,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from safe_acrobot.agents import LimitWarning, OutputPolicy, certify, load_policy
-from safe_acrobot.agents.ceilings import MaxCost
-from safe_acrobot.agents.constrained import charts
-from safe_acrobot.agents.controller.alerts import TrainingWarning
-from safe_acrobot.agents.display import Display
+from safe_acrobot.agents.constraints.ceilings import MaxCost
 from safe_acrobot.agents.storage import (
     POLICY_FILE,
     StorageError,
@@ -27,13 +24,16 @@ from safe_acrobot.agents.storage import (
     save_state,
     seconds_until_next_save,
 )
+from safe_acrobot.agents.testing.display import Display
+from safe_acrobot.agents.training.constrained import charts
+from safe_acrobot.agents.training.controller.alerts import TrainingWarning
 from safe_acrobot.scripts.runs import folder as files
 from safe_acrobot.scripts.runs.config import RunConfig
 from safe_acrobot.scripts.runs.envs import make_for_evaluation
 from safe_acrobot.scripts.runs.folder import RunFolder
 from safe_acrobot.scripts.runs.logs import Logs
 from safe_acrobot.scripts.runs.model import RunModel
-from safe_acrobot.wrappers.costs import CostError, CostReader
+from safe_acrobot.wrappers.layout import CostError
 
 SUMMARY_TAGS = "return", "episode_length", "violation", "entropy", "temperature"
 
@@ -109,7 +109,7 @@ class Recorder(BaseCallback):
         max_cost = self.run.config.max_cost
         if max_cost is not None and (controller := self.run_model.constrained.controller) is not None:
             try:
-                MaxCost(max_cost, CostReader.of_layout(controller.layout), controller.limits).check_record(
+                MaxCost(max_cost, controller.layout, controller.limits).check_record(
                     controller.worst_statistics
                 )
             except CostError as error:

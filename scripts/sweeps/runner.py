@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from safe_acrobot.agents.display import Display
 from safe_acrobot.agents.storage import FORMAT_VERSION, check_version, read_json, write_bytes, write_text
+from safe_acrobot.agents.testing.display import Display
 from safe_acrobot.scripts.comparison import SWEEP_MARK, Ranking, as_csv, ranked, sweep_settings
 from safe_acrobot.scripts.runs import folder as files
 from safe_acrobot.scripts.runs.folder import RunFolder

@@ -1,4 +1,7 @@
-"""A process that finishes run folders, one after another. If it crashes, only the run in hand fails."""
+"""A process that finishes run folders, one after another. If it crashes, only the run in hand fails.
+
+It is a plain subprocess, since Dask's workers are daemons, which `multiprocessing` allows no children.
+"""
 
 import contextlib
 import json

@@ -9,7 +9,7 @@ from selection import replay
 from selection import variants as selection
 from suite.variants import VARIANTS
 
-from safe_acrobot.agents.snapshots.member import Member
+from safe_acrobot.agents.policy.snapshots.member import Member
 
 RULES = {name: variant for name, variant in VARIANTS.items() if name.startswith("without-")}
 

@@ -18,7 +18,7 @@ def test_it_notices_when_names_are_matched_by_position(monkeypatch):
         draw(0), costs="vector", limits="reordered", route="certify", kinds=("plain", "plain")
     )
     assert routes.check(combination).kind == "agrees"
-    monkeypatch.setattr("safe_acrobot.agents.constrained.constrained.replace", forgetting_the_layout)
+    monkeypatch.setattr("safe_acrobot.agents.training.constrained.constrained.replace", forgetting_the_layout)
     assert routes.check(combination).kind == "disagrees"
 
 

@@ -166,8 +166,3 @@ def test_a_finished_run_gets_its_lost_policy_back_and_refuses_other_limits(cli, 
     edited = RunFolder(Path("run")).config.model_copy(update={"limits": [1.0, 1.0]})
     Path("run/settings.toml").write_text(edited.toml())
     assert "limits" in refused("resume", "run")
-
-
-def test_a_format_1_run_keeps_the_settings_that_it_began_with():
-    config = RunFolder(FIXTURES / "format-1-sac").config
-    assert (config.lead, config.temperature, config.round_episodes) == (3, 0.1, 4)

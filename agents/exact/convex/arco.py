@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from safe_acrobot.agents.duals import AcceleratedDual, theorem_parameters
+from safe_acrobot.agents.constraints.duals import AcceleratedDual, theorem_parameters
 from safe_acrobot.agents.exact.convex.functions import Function, Functions
 from safe_acrobot.agents.exact.convex.units import RELATIVE, Units
 from safe_acrobot.agents.exact.schedules import Adaptive, Fixed, Subgradient, unmet

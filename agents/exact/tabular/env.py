@@ -6,8 +6,8 @@ import gymnasium as gym
 import numpy as np
 from scipy import sparse
 
+from safe_acrobot.agents.constraints.limits import Limit
 from safe_acrobot.agents.exact.tabular.endings import ended_states
-from safe_acrobot.agents.limits import Limit
 
 if TYPE_CHECKING:
     from safe_acrobot.agents.exact.tabular.problem import TabularCMDP

@@ -5,8 +5,8 @@ from scipy import stats
 from toys import Always, Scripted
 
 from safe_acrobot.agents import Limit, LimitWarning, evaluate
-from safe_acrobot.agents.episodes import Episodes
-from safe_acrobot.agents.limits import Limits
+from safe_acrobot.agents.constraints.episodes import Episodes
+from safe_acrobot.agents.constraints.limits import Limits
 from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import ConfidenceBounds, betting
 from safe_acrobot.wrappers import CostError
@@ -165,8 +165,8 @@ def test_a_risk_too_small_to_show_is_said_before_any_step():
 
 
 def test_an_episode_that_never_ends_is_warned_of_and_then_refused(monkeypatch):
-    monkeypatch.setattr("safe_acrobot.agents.evaluation.evaluator.STEPS_BEFORE_WARNING", 20)
-    monkeypatch.setattr("safe_acrobot.agents.evaluation.evaluator.MAX_EPISODE_STEPS", 50)
+    monkeypatch.setattr("safe_acrobot.agents.testing.evaluation.evaluator.STEPS_BEFORE_WARNING", 20)
+    monkeypatch.setattr("safe_acrobot.agents.testing.evaluation.evaluator.MAX_EPISODE_STEPS", 50)
     with (
         pytest.warns(UserWarning, match="no episode has ended"),
         pytest.raises(ValueError, match="TimeLimit"),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_acrobot.agents.duals import AcceleratedDual, theorem_parameters
+from safe_acrobot.agents.constraints.duals import AcceleratedDual, theorem_parameters
 from safe_acrobot.agents.exact.schedules import Adaptive, Fixed, Subgradient, unmet
 from safe_acrobot.agents.exact.tabular.dynamics import Dynamics
 from safe_acrobot.agents.exact.tabular.feasibility import slater_margin

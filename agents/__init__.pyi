@@ -1,0 +1,13 @@
+from .constraints.limits import Limit as Limit
+from .policy.loading import load_policy as load_policy
+from .policy.mixture import OutputPolicy as OutputPolicy
+from .report import LimitWarning as LimitWarning
+from .report import Report as Report
+from .testing.certificate.certificate import certify as certify
+from .testing.certificate.curve import Tradeoff as Tradeoff
+from .testing.certificate.curve import tradeoff as tradeoff
+from .testing.evaluation.comparison import evaluate as evaluate
+from .training.arcpo.arcpo import ARCPO as ARCPO
+from .training.callback.callback import ARCPOCallback as ARCPOCallback
+from .training.eval_callback import ConstrainedEvalCallback as ConstrainedEvalCallback
+from .training.off_policy.agent import OffPolicyARCPO as OffPolicyARCPO

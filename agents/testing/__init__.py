@@ -1,0 +1,1 @@
+"""Testing a policy against its limits, and choosing the one to test."""

@@ -1,0 +1,1 @@
+"""Choosing the best policy within the limits, and testing it once."""

@@ -1,0 +1,1 @@
+"""The callback and the two agents, and the controller of the multipliers that they share."""

@@ -1,0 +1,1 @@
+"""AR-CPO for any SB3 algorithm."""

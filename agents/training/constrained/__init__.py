@@ -1,0 +1,1 @@
+"""What `ARCPO` and `ARCPOCallback` share."""

@@ -1,0 +1,1 @@
+"""From steps to episodes, rounds, multipliers and the members of the output policy."""

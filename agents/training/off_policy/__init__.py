@@ -1,0 +1,1 @@
+"""The agent for slow simulators: soft actor-critic with a critic for each cost."""

@@ -1,0 +1,171 @@
+"""Soft actor-critic's update, with the costs' values weighted by the multipliers."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from safe_acrobot.agents.policies import ActorPolicy
+from safe_acrobot.agents.settings import SoftActorCriticSettings, annealed
+from safe_acrobot.agents.training.off_policy import budget
+from safe_acrobot.agents.training.off_policy.actions import Objective, actions_for
+from safe_acrobot.agents.training.off_policy.critics import CostCritic, RewardCritic
+from safe_acrobot.agents.training.off_policy.entropy import EntropyTuner
+from safe_acrobot.agents.training.off_policy.inputs import Inputs
+from safe_acrobot.agents.training.off_policy.network import Network
+from safe_acrobot.agents.training.off_policy.replay import Batch, Replay
+
+POLICY_DELAY = 2  # updates of the critics for each of the actor
+AVERAGING = 0.002  # the fraction of the way to the actor that the deployed network moves in an update,
+AVERAGED_FRACTION = 0.1  # or more, so that it spans at most this fraction of the updates so far
+LAST_LEARNING_RATE = 0.1  # of the first
+RESCALING = 0.05  # the scales are measured again when the replay buffer has grown by this fraction
+RECENT_FRACTION = 0.5  # of its rows are recent,
+SAMPLED_ROWS = 30_000  # and at most this many of those are measured
+IMITATION_STEPS = 2000
+PARTS = "actor", "reward", "costs", "inputs"
+
+
+class Learner:
+    """It holds the actor and the critics. `publish` copies the actor's moving average into the policy."""
+
+    def __init__(
+        self,
+        policy: ActorPolicy,
+        n_costs: int,
+        settings: SoftActorCriticSettings,
+        rng: np.random.Generator,
+        device: torch.device,
+    ) -> None:
+        self.settings = settings
+        self.rng = rng
+        self.actions = actions = actions_for(policy.action_space)
+        self.inputs = Inputs(policy.sizes[0], actions.n_inputs, settings.batch_size)
+        self.actor = Network(policy.sizes, rng, device)
+
+        def critic(inputs: np.ndarray, heads: int) -> Network:
+            sizes = [len(inputs), *policy.critic_arch, heads * actions.n_choices]
+            return Network(sizes, rng, device, actions.n_choices)
+
+        self.reward = RewardCritic([critic(self.inputs.plain, 1) for _ in range(2)])
+        self.costs = CostCritic(critic(self.inputs.whole, n_costs), n_costs)
+        self.tuner = EntropyTuner()
+        self.gammas = np.zeros(1 + n_costs)  # of the reward and of each shaped cost
+        self.updates = 0
+        self._measured_rows = 0
+        self._published = np.zeros(0, np.float32)
+        self.publish(policy)
+
+    def publish(self, policy: ActorPolicy) -> None:
+        """Make the policy the actor's average. If someone has changed its weights, the actor takes those first."""
+        weights, mean, scale = policy.arrays()
+        if len(self._published) and not np.array_equal(weights, self._published):
+            self.actor.parameters[:] = self.actor.average[:] = weights
+        weights[:], mean[:], scale[:] = self.actor.average, *self.inputs.statistics[:2]
+        self._published = weights.copy()
+
+    def act(self, observations: np.ndarray, deployed: np.ndarray) -> np.ndarray:
+        """Stored actions for flat observations: the deployed network's in some envs, and exploring in the others."""
+        inputs = self.inputs.normalized(observations)
+        if not (count := np.count_nonzero(deployed)):
+            return self.actions.explore(self.actor.forward(inputs), self.rng)
+        best = self.actions.best(self.actor.forward(inputs, averaged=True))
+        if count == len(deployed):
+            return best
+        return np.where(deployed, best, self.actions.explore(self.actor.forward(inputs), self.rng))
+
+    def rescale(self, replay: Replay, gammas: np.ndarray, costs_changed: bool = False) -> None:
+        """Measure the scales of observations, rewards and costs again, if there is enough that is new."""
+        new_rows = replay.count - self._measured_rows
+        if new_rows > RESCALING * min(self._measured_rows, replay.most_rows):
+            self._measured_rows = replay.count
+            recent = replay.latest(math.ceil(RECENT_FRACTION * len(replay)), SAMPLED_ROWS)
+            self.inputs.measure(replay.latest(new_rows).next_observations, recent.next_observations)
+            self.inputs.measure_actions(recent.actions)
+            self.reward.rescale(self.tuner.measure(replay.held.shaped[:, 0], recent.shaped[:, 0]))
+        elif np.array_equal(gammas, self.gammas) and not costs_changed:
+            return
+        self.gammas = gammas
+        self.costs.rescale(replay.held.shaped[:, 1:], 1 / (1 - gammas[1]))
+
+    def _sample(self, replay: Replay) -> Batch:
+        n_steps = budget.return_steps(self.settings, self.actions.n_inputs, float(self.gammas[0]))
+        return replay.sample(self.settings.batch_size, n_steps, self.gammas, self.rng)
+
+    def imitate(self, replay: Replay) -> None:
+        """Fit the actor to the stored actions."""
+        for rate in np.geomspace(1, LAST_LEARNING_RATE, IMITATION_STEPS) * self.settings.learning_rate:
+            batch = self._sample(replay)
+            outputs = self.actor.forward(self.inputs.observe(batch.observations))
+            self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), rate, 1.0)
+
+    def update(self, replay: Replay, weights: np.ndarray, progress: float, with_actor: bool = True) -> None:
+        """One step of the critics, and after every other one a step of the actor and the temperature.
+
+        :param replay: The steps to learn from.
+        :param weights: Of the shaped costs in the penalty.
+        :param progress: The fraction of training that is done, from 0 to 1.
+        :param with_actor: Whether the actor may move.
+        """
+        settings, actions, inputs = self.settings, self.actions, self.inputs
+        rate = annealed(settings.learning_rate, settings.learning_rate * LAST_LEARNING_RATE, progress**2)
+        target_entropy = self._target_entropy(progress)
+        batch = self._sample(replay)
+        rewards, costs = self._targets(batch, target_entropy)
+        inputs.observe(batch.observations)
+        action, taken = actions.taken(batch.actions)
+        inputs.act(action)
+        self.reward.fit(inputs.plain, taken, rewards, rate, settings.tau)
+        self.costs.fit(inputs.whole, taken, costs, rate, settings.tau)
+        self.updates += 1
+        if not with_actor or self.updates % POLICY_DELAY:
+            return
+
+        outputs = self.actor.forward(inputs.observed)
+        draw = actions.draw(outputs, self.rng)
+        inputs.act(draw.inputs)
+        objective = Objective(self.reward, self.costs, weights, self.tuner.temperature)
+        gradient, self.tuner.entropy = actions.gradient(outputs, draw, inputs, objective)
+        averaging = max(AVERAGING, min(1.0, POLICY_DELAY / (AVERAGED_FRACTION * self.updates)))
+        self.actor.descend(gradient / self.tuner.reward_size, rate, averaging)
+        self.tuner.update(
+            (target_entropy - self.tuner.entropy) / actions.entropy_unit, actions.n_stored, progress
+        )
+
+    def _targets(self, batch: Batch, target_entropy: float) -> tuple[np.ndarray, np.ndarray]:
+        """For the reward's critics, and for the costs'."""
+        inputs = self.inputs
+        draw = self.actions.draw(self.actor.forward(inputs.observe(batch.last_observations)), self.rng)
+        inputs.act(draw.inputs)
+        values = np.minimum(*self.reward.values(inputs.plain, averaged=True))
+        reward = (values * draw.probabilities).sum(0)
+        # The bonus is 0 on average, so it pays neither to prolong an episode nor to end it.
+        reward += self.tuner.temperature * (draw.entropies - target_entropy)
+        costs = (self.costs.values(inputs.whole, averaged=True) * draw.probabilities).sum(1)
+        return batch.returns[0] + batch.discounts[0] * reward, batch.returns[1:] + batch.discounts[1:] * costs
+
+    def _target_entropy(self, progress: float) -> float:
+        if self.settings.target_entropy != "auto":
+            return self.settings.target_entropy
+        first, last = self.actions.target_entropies
+        return (first + min(progress, 1.0) * (last - first)) * self.actions.entropy_unit
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            **{name: getattr(self, name).state_dict() for name in PARTS},
+            "tuner": vars(self.tuner),
+            "published": self._published,
+            "gammas": self.gammas,
+            "counters": (self._measured_rows, self.updates),
+            "rng": self.rng.bit_generator.state,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in PARTS:
+            getattr(self, name).load_state_dict(state[name])
+        self.tuner = EntropyTuner(**state["tuner"])
+        self._published = state["published"]
+        self.gammas = state["gammas"]
+        self._measured_rows, self.updates = state["counters"]
+        self.rng.bit_generator.state = state["rng"]
