@@ -10,13 +10,16 @@ BENCHMARK := PYTHONPATH=benchmarks $(BIN)/python -P -m
 # Status 3 says that some limits were missed, which is a result like any other.
 sweeps = for name in $(1); do $(BIN)/safe-acrobot sweep $(2) --out runs/$$name $(ARGS) || [ $$? = 3 ] || exit; done
 
-.PHONY: train test oldest lint bench peer suite ablation field conformance exact returns velocity navigation benchmark paper figures docs
+.PHONY: train test quick oldest lint bench peer suite ablation field conformance exact returns velocity navigation benchmark paper figures docs
 
 train: $(LINKED)
 	$(BIN)/safe-acrobot train $(ARGS)
 
 test: lint
 	$(BIN)/pytest -q -n 2 $(ARGS)
+
+quick: lint
+	$(BIN)/pytest -q -n 2 -m "not slow" $(ARGS)
 
 # mypy runs from elsewhere: here the folder safe_acrobot/ would hide the other three source folders.
 lint: $(VENV)/.extra-render $(VENV)/.extra-mujoco $(VENV)/.extra-onnx $(VENV)/.extra-contrib $(VENV)/.extra-dask $(VENV)/.extra-docs $(VENV)/.extra-dev

@@ -175,10 +175,9 @@ class SoftActorCriticSettings(Settings):
     """The keywords of `OffPolicyARCPO`'s learner. Those that SB3's SAC has too mean the same."""
 
     gamma: Annotated[Number, Field(gt=0, lt=1)] | Auto = "auto"
-    """The discount of the action values. "auto" is from 0.95 to 0.995, by the episodes' lengths, and may be less
-    for costs."""
+    """The discount of the action values. "auto" is from 0.95 to 0.995, by the episodes' lengths."""
     learning_rate: Positive = 1e-3
-    """Of every network at the start. It falls to 0.3 of that."""
+    """Of every network."""
     batch_size: Annotated[Whole, Field(ge=1, le=65_536)] = 128
     """The steps in the minibatch of an update."""
     buffer_size: Annotated[Whole, Field(ge=100, le=10**9)] = 1_000_000
@@ -190,11 +189,12 @@ class SoftActorCriticSettings(Settings):
     """The updates of the critics for each step of the env. "auto" gives a run about 200,000 in all, but from 0.5 to
     4 for each step."""
     n_steps: Annotated[Whole, Field(ge=1, le=100)] | Auto = "auto"
-    """The steps of the n-step returns. "auto" is 5, but fewer for short episodes and for actions of many dimensions."""
+    """The steps of the n-step returns. "auto" is from 1 to 5, by the horizon and the actions' dimensions."""
     tau: Fraction = 0.005
     """The fraction of the way that a target network moves in an update."""
     target_entropy: Number | Auto = "auto"
-    """The entropy that the entropy coefficient is tuned for. "auto" falls over the run."""
+    """The entropy that the entropy coefficient is tuned for. "auto" is -1 for each dimension of a Box. For a
+    Discrete it falls from a half to a tenth of a uniform choice's."""
 
 
 class OffPolicySettings(DualSettings, SoftActorCriticSettings):

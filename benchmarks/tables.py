@@ -50,5 +50,5 @@ def record(name: str, row: dict[str, Any], keys: tuple[str, ...]) -> None:
 
 def each_seed(runs: list[dict[str, Any]]) -> str:
     """Each run's return, with a star if it was not certified."""
-    digits = 0 if max(abs(run["return"]) for run in runs) >= 100 else 1
+    digits = 0 if any(abs(run["return"]) >= 100 for run in runs) else 1
     return ", ".join(f"{run['return']:.{digits}f}{'' if run['certified'] else '*'}" for run in runs)

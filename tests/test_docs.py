@@ -62,6 +62,11 @@ def briefly(monkeypatch):
     monkeypatch.setattr(agents, "evaluate", few_episodes(evaluate))
 
 
+def test_the_readmes_example_is_certified_at_its_full_size():
+    report = runpy.run_path(str(ROOT / "examples" / "add_a_limit.py"))["report"]
+    assert report.feasible and report.mean_return > 100  # a policy that keeps still earns about 20
+
+
 @pytest.mark.parametrize(
     ("script", "files"),
     [

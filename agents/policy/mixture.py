@@ -68,6 +68,9 @@ class OutputPolicy:
         self._rng = np.random.default_rng()
         self._usage = UsageWarnings()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_actors": {}}
+
     @property
     def cost_limits(self) -> Checked | None:
         """Those that it was trained or certified with."""

@@ -24,15 +24,12 @@ from safe_acrobot.scripts.comparison import as_text
 
 KEYS = "part", "task", "seed"
 SEEDS = [11, 12, 13]
-# Each task's steps, updates for each step, and test episodes.
+# Each task's steps, updates for each step, and test episodes. With none, the score is that of `certify`.
 SHORT = {
-    "reactor": (8000, 1, 100),
-    "highway": (4000, 2, 150),
-    "inventory": (25_000, 1.5, 100),
-    "motor": (30_000, 1, 100),
+    "reactor": (8000, 2, 0),
+    "inventory": (25_000, 1, 100),
     "lander": (100_000, 0.5, 100),
     "HalfCheetah": (40_000, 1.5, 16),
-    "Hopper": (120_000, 0.5, 16),
     "PointGoal1": (160_000, 0.5, 48),
 }
 STOPPED_EARLY = ["PointGoal1"]  # no short run can meet its limit, so this is the start of a whole one
@@ -79,26 +76,22 @@ def _off_policy(**constants: Any) -> dict[str, Any]:
 _SCHEDULE = "training.controller.off_policy_schedule"
 PARTS = {
     "defaults": Part([*SHORT]),
-    "more updates for a small budget": Part(["inventory"], settings={"updates_per_step": 0.5}),
+    "more updates for a small budget": Part(["HalfCheetah"], settings={"updates_per_step": 0.5}),
+    "averaged actor": Part(["HalfCheetah"], _off_policy(learner__AVERAGING=1)),
+    "deployed episodes": Part(["HalfCheetah"], _off_policy(deployed__FRACTIONS=(0, 0))),
     "n-step returns": Part(["lander"], settings={"n_steps": 1}),
-    "γ from the episodes": Part(["motor"], settings={"gamma": 0.99}),
-    "short horizon for costs": Part(["PointGoal1"], _off_policy(budget__COST_HORIZON=100)),
-    "range features": Part(["PointGoal1"], _off_policy(inputs__COMMON_EXTREME=1e-30)),
-    "bounded cost heads": Part(["PointGoal1"], _off_policy(learner__CostCritic=PlainCostCritic)),
     "dueling heads": Part(["lander"], _off_policy(network__SHARING=0)),
-    "falling entropy": Part(["Hopper"], _off_policy(actions__BOX_ENTROPY=(-1, -1))),
+    "falling entropy": Part(["lander"], _off_policy(actions__DISCRETE_ENTROPY=(0.3, 0.3))),
+    "bounded cost heads": Part(["lander"], _off_policy(learner__CostCritic=PlainCostCritic)),
+    "γ from the episodes": Part(["inventory"], settings={"gamma": 0.99}),
+    "a visible time limit is an end": Part(["inventory"], _off_policy(clock__FEWEST_TIMEOUTS=np.inf)),
     "cap on the temperature": Part(["inventory"], _off_policy(entropy__NOISE_COSTS=(1e9, 1e9))),
     "normalising by recent steps": Part(["inventory"], _off_policy(learner__RECENT_FRACTION=1)),
     "magnified actions": Part(["inventory"], _off_policy(inputs__LARGEST_ACTION_SCALE=1)),
-    "falling learning rate": Part(["HalfCheetah"], _off_policy(learner__LAST_LEARNING_RATE=1)),
-    "averaged actor": Part(["HalfCheetah"], _off_policy(learner__AVERAGING=1)),
-    "deployed episodes": Part(
-        ["HalfCheetah"], _off_policy(budget__DEPLOYED_FRACTIONS=(0, 0), budget__EXPLORING_COUNTS=2)
-    ),
-    "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1e9}),
+    "range features": Part(["PointGoal1"], _off_policy(inputs__COMMON_EXTREME=1e-30)),
+    "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1}),
     "small proportional gain": Part(["reactor"], settings={"lead": 3}),
     "charge near a peak's threshold": Part(["reactor"], {"training.controller.cost_shaper.HINGE_STDS": 0}),
-    "warm-up policy": Part(["highway"], settings={"warmup_policy": None}),
 }
 
 
@@ -114,7 +107,10 @@ def run(part: str, name: str, seed: int) -> None:
             task, seed, StopAt(steps), **{"updates_per_step": updates} | PARTS[part].settings
         )
     last = policy.with_members(policy.members[-1:], np.ones(1))
-    report = evaluate(last, methods.batch_of(task.make, 16), episodes, task.limits, 0, progress_bar=False)
+    if episodes:
+        report = evaluate(last, methods.batch_of(task.make, 16), episodes, task.limits, 0, progress_bar=False)
+    else:
+        report = methods.tested(policy, task, 0)
     used = max(each.estimate / (each.limit.risk or each.limit.threshold) for each in report.limits.values())
     row = dict(zip(KEYS, (part, name, seed), strict=True)) | {"return": report.mean_return, "used": used}
     tables.record("field-ablation", row, KEYS)
@@ -140,10 +136,11 @@ def summary() -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*PARTS], help="by default, all that the table lacks")
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     parser.add_argument("--workers", type=int, default=2)
     args = parser.parse_args()
     done = {tuple(row[key] for key in KEYS) for row in tables.read("field-ablation")}
-    jobs = [(part, task, seed) for seed in SEEDS for part in args.parts for task in PARTS[part].tasks]
+    jobs = [(part, task, seed) for seed in args.seeds for part in args.parts for task in PARTS[part].tasks]
     with ProcessPoolExecutor(args.workers) as pool:
         for future in [pool.submit(run, *job) for job in jobs if job not in done]:
             future.result()

@@ -173,7 +173,9 @@ FIELD |= {
     ),
 }
 ROBOTS = {
-    name.removesuffix("Velocity"): Task(f"Safe{name}-v0", [Limit(25)], steps, 1_000_000)
+    name.removesuffix("Velocity"): Task(
+        f"Safe{name}-v0", [Limit(25)], steps, 2_000_000 if "Goal" in name else 1_000_000
+    )
     for name, steps in {
         "HalfCheetahVelocity": 100_000,
         "HopperVelocity": 200_000,

@@ -18,6 +18,7 @@ from safe_acrobot.agents.settings import (
     Auto,
     LearnerSettings,
     NotNegative,
+    Number,
     Positive,
     Whole,
     check_choice,
@@ -67,6 +68,7 @@ class RunConfig(ARCPOSettings):
     algo: str = "arcpo"
     limits: Annotated[list[Any] | dict[str, Any] | Auto, BeforeValidator(_limits)] = "auto"
     max_cost: Annotated[list[float] | dict[str, float] | None, BeforeValidator(_max_costs)] = None
+    limit_range: dict[str, list[Number]] | None = None
     cost_key: str | list[str] = "cost"
     steps: Annotated[Whole, Field(ge=1, le=10**12)] = 300_000
     seed: Annotated[Whole, Field(ge=0, lt=2**32)] = 0
@@ -87,6 +89,8 @@ class RunConfig(ARCPOSettings):
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
         check_choice("algo", self.algo, ALGORITHMS)
+        if self.limit_range is not None and [len(ends) for ends in self.limit_range.values()] != [2]:
+            raise ValueError("limit_range takes one cost's name and its two ends, as in {cost = [10, 100]}")
         if self.algo == "arcpo" and self.algo_kwargs:
             raise ValueError("algo_kwargs is for the other algorithms; arcpo's settings are top-level keys")
         if taken := [name for name in SET_BY_THE_RUN if name in self.algo_kwargs]:

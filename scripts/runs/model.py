@@ -85,6 +85,7 @@ def _agent(config: RunConfig, policy: str, env: Any) -> ARCPO | OffPolicyARCPO:
         arguments = merged(DualSettings.taken_from(config), {"policy_kwargs": network}, config.algo_kwargs)
         if arguments.get("replay_buffer_class") == "HerReplayBuffer":
             arguments["replay_buffer_class"] = stable_baselines3.HerReplayBuffer
+    arguments.setdefault("limit_range", config.limit_range)
     try:
         return agent(policy, env, config.cost_limits, cost_key=config.cost_key, seed=config.seed, **arguments)
     except (AssertionError, TypeError) as error:
@@ -109,7 +110,10 @@ class RunModel:
         else:
             self.model = _sb3_model(config, policy, env)
             self.constrained = ARCPOCallback(
-                config.cost_limits, cost_key=config.cost_key, **DualSettings.taken_from(config)
+                config.cost_limits,
+                cost_key=config.cost_key,
+                limit_range=config.limit_range,
+                **DualSettings.taken_from(config),
             )
             self.constrained.model = self.model
 

@@ -1,10 +1,15 @@
 """The ablations turn off rules that exist, and the replay of recorded episodes gives known results."""
 
+import ast
+import functools
 import pkgutil
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tables
+from field.ablation import PARTS
 from selection import replay
 from selection import variants as selection
 from suite.variants import VARIANTS
@@ -14,16 +19,31 @@ from safe_acrobot.agents.policy.snapshots.member import Member
 RULES = {name: variant for name, variant in VARIANTS.items() if name.startswith("without-")}
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, variant in (RULES | selection.VARIANTS).items() if variant.patches]
-)
-def test_each_patch_replaces_something_that_the_package_has(name):
-    variant = (RULES | selection.VARIANTS)[name]
-    targets = [f"safe_acrobot.agents.{target}" for target in variant.patches]
-    before = [pkgutil.resolve_name(target) for target in targets]
-    with variant.patched():
-        during = [pkgutil.resolve_name(target) for target in targets]
-    assert all(old != new for old, new in zip(before, during, strict=True))
+PATCHED = [*(RULES | selection.VARIANTS).values(), *PARTS.values()]
+
+
+@pytest.mark.parametrize("target", sorted({target for variant in PATCHED for target in variant.patches}))
+def test_each_patch_reaches_the_code_that_uses_it(target):
+    """A name that is read only as a module loads, or that another module has imported, would keep its old value."""
+    path, name = f"safe_acrobot.agents.{target}".rsplit(".", 1)
+    owner = pkgutil.resolve_name(path)
+    assert hasattr(owner, name)
+    read_in_functions = {
+        getattr(node, "id", getattr(node, "attr", None))
+        for file in (Path(__file__).parents[2] / "agents").rglob("*.py")
+        for node in nodes_in_functions(file)
+    }
+    assert name in read_in_functions
+    copies = f"from {path} import .*\\b{name}\\b"
+    assert not any(
+        re.search(copies, file.read_text()) for file in (Path(__file__).parents[2] / "agents").rglob("*.py")
+    )
+
+
+@functools.cache
+def nodes_in_functions(file):
+    functions = [node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.FunctionDef)]
+    return [node for function in functions for statement in function.body for node in ast.walk(statement)]
 
 
 def test_without_the_archive_a_run_whose_only_safe_member_is_archived_is_not_certified(monkeypatch):

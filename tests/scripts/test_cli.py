@@ -252,3 +252,13 @@ def test_a_trained_policy_scores_the_same_on_gymnasiums_own_acrobot(cli):
         abs(totals.mean(0) - [report["mean_return"], *report["mean_costs"]])
         <= 4 * totals.std(0) / 60**0.5 + 0.2
     ).all()
+
+
+@pytest.mark.parametrize("algo", ["arcpo", "a2c"])
+def test_a_limit_range_in_the_settings_is_swept(cli, refused, algo):
+    settings = "episodes=8", "num_envs=4", "n_steps=20", "round_episodes=4", "env_kwargs.max_episode_steps=20"
+    flags = [f"--set={each}" for each in (*settings, "limit_range={first_link=[2, 8]}")]
+    cli("train", "--algo", algo, "--steps", 4000, *flags, "--out", "run")
+    limits = RunFolder(Path("run")).progress()["limit/first_link"]
+    assert limits[0] > 8 and limits[-1] == pytest.approx(2)
+    assert "two ends" in refused("train", "--set", "limit_range={first_link=[2]}")

@@ -114,7 +114,7 @@ class PolicySpec:
     def _new_policy(self) -> Any:
         arguments = copy.deepcopy(self.policy_kwargs)  # they may hold a module, which the weights go into
         if self.policy_class is ActorCriticPolicy:  # a process's first optimiser takes a second to import
-            arguments |= {"optimizer_class": lambda *_, **__: None, "ortho_init": False}
+            arguments |= {"optimizer_class": _no_optimizer, "ortho_init": False}
         with torch.random.fork_rng(devices=[]):
             policy = self.policy_class(self.observation_space, self.action_space, lambda _: 0.0, **arguments)
         policy.set_training_mode(False)
@@ -133,6 +133,10 @@ class PolicySpec:
         if unexpected or not all(name.startswith((*optional, *policies.RANGE_BUFFERS)) for name in missing):
             raise ValueError(f"the weights do not fit a {self.policy_class.__name__}")
         return policy
+
+
+def _no_optimizer(*_: Any, **__: Any) -> None:
+    return None
 
 
 def _constructor_of(model: BaseAlgorithm) -> tuple[type, dict[str, Any]]:

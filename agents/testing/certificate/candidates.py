@@ -22,6 +22,8 @@ MOST_MEMBERS = 48
 STEP_SHARE = 0.2  # of it goes to the selection,
 PLANNED_SHARE = 0.25  # which aims to pass within this share,
 ROOM = 4  # or within this many times the episodes that a policy with no cost would need
+SPARE_SHARE = 0.45  # while a better candidate may yet be confirmed, the selection goes on to this share,
+SPARE_PHASE = 0.02  # this much at a time
 USUAL_LENGTH = 1000  # of an episode, if nothing says more
 
 
@@ -114,6 +116,15 @@ class Candidates:
         if not evaluator.played and left < envs:
             return left
         return min(max(1, round(fraction * left / envs)), left // envs) * envs
+
+    def spare_portion(self) -> int:
+        """The episodes of one more phase past the usual budget, or 0."""
+        envs, steps = self.evaluator.env.num_envs, self._share * self._max_steps
+        if not np.isfinite(steps):
+            return 0
+        count = envs * max(1, round(SPARE_PHASE * steps / self.steps_per_episode() / envs))
+        fits = self.evaluator.source_steps.total + count * self.steps_per_episode() <= SPARE_SHARE * steps
+        return count if fits and self.evaluator.played + count <= self._share * BUDGET * self.episodes else 0
 
     def play(self, drawn: np.ndarray, on_step: StepCallback | None = None) -> None:
         """An episode of each member that is `drawn`. New members must be among them."""

@@ -61,8 +61,8 @@ def certify(
         any distribution of costs. An episode past it is an error, in this test or on the policy's record.
     :param single: Whether to return one network, as `export` and `copy_to` need, in place of a mixture.
     :param deterministic: Whether the policy is to take the most likely action, in the test and afterwards.
-    :param max_steps: A budget of the simulator's steps, of which about a fifth go into the choice. The test is then
-        sequential, as in `evaluate`, which can extend it.
+    :param max_steps: A budget of the simulator's steps, of which a fifth to a half go into the choice. The test is
+        then sequential, as in `evaluate`, which can extend it.
     :param baselines: Other policies by name, which are tested beside the chosen one, as in `evaluate`.
     :param progress_bar: Whether a long test shows its progress.
     :return: The chosen policy, and its report. Trust the policy only if `report.feasible`.

@@ -35,6 +35,17 @@ def _shrunk_variances(tables: Sequence[np.ndarray]) -> np.ndarray:
     return (counts * variances + PRIOR_EPISODES * typical) / (counts - 1 + PRIOR_EPISODES)
 
 
+def _risk(statistics: np.ndarray, threshold: float) -> float:
+    """The fraction past the threshold, or more if their spread predicts more. Both are signed."""
+    count = len(statistics)
+    seen = float(np.mean(statistics > threshold))
+    if count < 2 or not (std := statistics.std(ddof=1)):
+        return seen
+    return max(
+        seen, special.stdtr(count - 1, (statistics.mean() - threshold) / (std * np.sqrt(1 + 1 / count)))
+    )
+
+
 class Estimates:
     """Arrays have a row for each candidate, and a column for each limit that the selection must weigh.
 
@@ -81,6 +92,12 @@ class Estimates:
         for column in range(len(self._limit_indices)):
             self.means[:, column], pooled = shrink([table[:, column] for table in constraint_values])
             variances[:, column] = np.maximum(variances[:, column], pooled)
+        # For a risk, a few episodes say more by how near they came to the threshold than by their count.
+        self.hoped_means = self.means.copy()
+        for column, k in enumerate(self._limit_indices.tolist()):
+            if limits.is_chance[k]:
+                statistics = [limits.signs[k] * sample.costs[:, k] for sample in samples]
+                self.hoped_means[:, column] = [_risk(each, limits.thresholds[k]) for each in statistics]
         # Jeffreys's prior: an unseen event may come.
         probabilities = (counts * self.means + 0.5) / (counts + 1)
         self.variances = np.where(

@@ -1,7 +1,8 @@
 """How the episodes of the selection are spent, for a mixture and for a single network.
 
 The budget is split into equal phases. The first is shared evenly among the candidates. Each later one gives more
-of its episodes to the selection as it stands.
+of its episodes to the selection as it stands. A budget of steps has some to spare, for candidates that look better
+and have played too little to be trusted.
 """
 
 import warnings
@@ -41,9 +42,13 @@ def _finish(candidates: Candidates, single: bool) -> np.ndarray:
     """Spend the rest of the budget, and select."""
     for phase in range(PHASES):
         _play_phase(candidates, candidates.portion(1 / (PHASES - phase)), single, (phase + 1) / (PHASES + 1))
-    return selection.select(
-        candidates.estimates(), selection.best_candidate if single else selection.best_mixture
-    )
+    while True:
+        estimates = candidates.estimates()
+        weights = selection.select(estimates, selection.best_candidate if single else selection.best_mixture)
+        count = candidates.spare_portion()
+        if not count or (challenger := selection.challenger(estimates, weights)) is None:
+            return weights
+        candidates.play(np.full(count, challenger))
 
 
 def select_mixture(candidates: Candidates) -> np.ndarray:

@@ -128,7 +128,7 @@ class ARCPO(ConstrainedAgent):
             learner.rng,
             on_step,
         )
-        rollout.rewards_and_costs = self._take_in(
+        rollout.rewards_and_costs, _ = self._take_in(
             rollout.rewards_and_costs, rollout.own_rewards, rollout.ends, rollout.stepped
         )
         self._note_observations(rollout.observations, len(rollout.actions) + self.n_envs)

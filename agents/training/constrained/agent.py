@@ -202,14 +202,15 @@ class ConstrainedAgent(ConstrainedMixin, BaseAlgorithm):
         ends: np.ndarray,
         stepped: np.ndarray,
         counted: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Show the controller some steps, as in `LagrangeController.observe`. Returns them with shaped costs."""
+    ) -> tuple[np.ndarray, Episodes]:
+        """Show the controller some steps, as in its `observe`. Returns them with shaped costs, and its episodes."""
         assert self.controller is not None
         shaped = self.controller.cost_shaper.shape(rewards_and_costs, ends, stepped)
         measured = rewards_and_costs.copy()
         measured[..., 0] = own_rewards
-        self._note_episodes(self.controller.observe(measured, ends, shaped, stepped, counted))
-        return shaped
+        episodes = self.controller.observe(measured, ends, shaped, stepped, counted)
+        self._note_episodes(episodes)
+        return shaped, episodes
 
     def _end_rollout(self, callback: BaseCallback) -> None:
         self._update_current_progress_remaining(self.num_timesteps, compat.total_timesteps(self))  # type: ignore[arg-type]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.settings import DualSettings, annealed
+from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.training.controller.scales import Scales
 from safe_acrobot.agents.training.controller.schedule import ROUNDS, Schedule
 
@@ -48,9 +48,8 @@ class OffPolicySchedule(Schedule):
         sizes = np.where(latest > 0, np.minimum(recent, latest), recent)
         self._cancelling = np.where(sizes > 0, scales.natural_multiplier(sizes, self.least_scale), self.scale)
         progress = max(progress, scales.rounds / ROUNDS)  # a long or open-ended run need not wait for its end
-        sparse = annealed(SPARSE_PENALTY, LAST_PENALTY, progress**2)
-        sparse *= np.maximum(scales.recent.nonzero_fraction / SPARSE, 1)
-        self._cap = np.minimum(sparse, annealed(1, LAST_PENALTY, progress**4)) * self._cancelling
+        first = np.clip(SPARSE_PENALTY * scales.recent.nonzero_fraction / SPARSE, SPARSE_PENALTY, 1)
+        self._cap = first * (LAST_PENALTY / first) ** min(progress, 1) ** 4 * self._cancelling
 
     def _break_even(self) -> np.ndarray:
         return self._cancelling

@@ -18,6 +18,7 @@ from safe_acrobot.agents.training.constrained.constrained import planned_steps
 from safe_acrobot.agents.training.constrained.limit_range import LimitRange, Ranges
 from safe_acrobot.agents.training.off_policy import budget
 from safe_acrobot.agents.training.off_policy.collector import Collector
+from safe_acrobot.agents.training.off_policy.deployed import DeployedEpisodes
 from safe_acrobot.agents.training.off_policy.hindsight import Hindsight, checked_keywords
 from safe_acrobot.agents.training.off_policy.learner import Learner
 from safe_acrobot.agents.training.off_policy.replay import Replay
@@ -32,8 +33,9 @@ FIRST_UPDATES = 1000  # of the critics alone, before the actor leaves a `warmup_
 class OffPolicyARCPO(ConstrainedAgent):
     """The agent for slow simulators: soft actor-critic with a critic for each cost, and AR-CPO's multipliers.
 
-    Some episodes of training are played by the deterministic network that will be deployed, and in the end those
-    alone move the multipliers. `output_policy` holds its snapshots: pass it to `certify`.
+    Some episodes of training are played by the deterministic network that will be deployed. If its costs differ from
+    the exploring actor's, those alone move the multipliers.
+    `output_policy` holds its snapshots: pass it to `certify`.
 
     :param policy: "MlpPolicy" or "MultiInputPolicy". Either flattens any observation, and normalises it.
     :param env: A Gymnasium env, a Gymnasium vector env or an SB3 VecEnv, with Box or Discrete actions.
@@ -113,6 +115,7 @@ class OffPolicyARCPO(ConstrainedAgent):
         widths = self.policy.sizes[0], self.learner.actions.n_stored, 1 + limits.n_shaped_costs, len(limits)
         self.replay = Replay(self.settings.buffer_size, widths)
         self._collector = Collector(self.policy, self.learner, self.replay)
+        self._deployed = DeployedEpisodes(len(limits))
         self._updates_due = 0.0
         self._set_hindsight()
 
@@ -141,13 +144,18 @@ class OffPolicyARCPO(ConstrainedAgent):
             cost_env,
             self._last_obs,
             budget.rollout_steps(self.n_envs),
-            budget.deployed_fraction(progress),
+            self._deployed.fraction(progress),
             self.warmup_policy,
             on_step,
         )
         self._last_obs = steps.observations
-        counted = steps.deployed | (not collector.is_warming_up and progress < budget.EXPLORING_COUNTS)
-        shaped = self._take_in(steps.rewards_and_costs, steps.own_rewards, steps.ends, steps.stepped, counted)
+        counted = steps.deployed | (not collector.is_warming_up and not self._deployed.count_alone(progress))
+        shaped, episodes = self._take_in(
+            steps.rewards_and_costs, steps.own_rewards, steps.ends, steps.stepped, counted
+        )
+        if len(episodes) and not collector.is_warming_up and self.controller is not None:
+            values = self.controller.limits.constraint_values(episodes.costs)
+            self._deployed.note(values, steps.deployed[steps.ends & steps.stepped])
         self._note_observations(steps.observations, self.n_envs)
         collector.store(steps, shaped)
         self._mid_rollout = False
@@ -165,10 +173,8 @@ class OffPolicyARCPO(ConstrainedAgent):
         return True
 
     def _rescale(self, costs_changed: bool = False) -> None:
-        gammas = self._collector.horizon.discounts(
-            self.settings, len(self.learner.gammas) - 1, self.learner.actions.n_inputs
-        )
-        self.learner.rescale(self.replay, gammas, costs_changed)
+        gamma = self._collector.horizon.gamma(self.settings, self.learner.actions.n_inputs)
+        self.learner.rescale(self.replay, gamma, costs_changed)
 
     def _end_warmup(self) -> None:
         assert self.controller is not None
@@ -188,7 +194,8 @@ class OffPolicyARCPO(ConstrainedAgent):
             self._rescale(costs_changed=True)
         tuner = learner.tuner
         logged = {"ent_coef": tuner.temperature, "entropy": tuner.entropy, "n_updates": learner.updates}
-        logged |= {"gamma": learner.gammas[0], "cost_gamma": learner.gammas[1]}
+        is_alone = self._deployed.count_alone(self.num_timesteps / planned_steps(self))
+        logged |= {"gamma": learner.gamma, "deployed_alone": float(is_alone)}
         charts.record(self.logger, {f"train/{name}": value for name, value in logged.items()})
 
     def _train(self, updates: int, progress: float, with_actor: bool = True) -> None:
@@ -209,7 +216,11 @@ class OffPolicyARCPO(ConstrainedAgent):
     def state_dict(self) -> dict[str, Any]:
         """All that training has changed, the replay buffer included."""
         own = {"replay": self.replay.state_dict(), "collector": self._collector.state_dict()}
-        return super().state_dict() | own | {"updates_due": self._updates_due}
+        return (
+            super().state_dict()
+            | own
+            | {"deployed": self._deployed.state_dict(), "updates_due": self._updates_due}
+        )
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The reverse of `state_dict`.
@@ -219,6 +230,7 @@ class OffPolicyARCPO(ConstrainedAgent):
         super().load_state_dict(state)
         self.replay.load_state_dict(state["replay"])
         self._collector.load_state_dict(state["collector"])
+        self._deployed.load_state_dict(state.get("deployed", {}))
         self._updates_due = float(state["updates_due"])
         if self.replay.count != state["replay"]["count"]:
             self._collector.restart_episodes()

@@ -11,14 +11,11 @@ WARMUP_FRACTION = 0.05
 LONGEST_WARMUP = 2000
 UPDATES = 200_000  # in a run,
 UPDATES_PER_STEP = 0.5, 4.0  # if that is within this range
-DEPLOYED_FRACTIONS = 0.1, 0.6  # of the episodes, at the start and at the end of a run
-EXPLORING_COUNTS = 0.5  # for this fraction of a run, the exploring episodes move the multipliers too
 SHORTEST_RETURN, USUAL_RETURN, LONGEST_RETURN = 2, 3, 5  # steps of an n-step return,
 RETURN_DIMENSIONS = 16  # whose actions have about this many dimensions in all, at most
 HORIZON_FRACTIONS = 0.1, 0.5  # 1 / (1 - γ) is this much of an episode, and this much where some end early,
 HORIZONS = 20, 100  # within this range,
 RETURNS_IN_HORIZON = 40  # or for an early end up to this many n-step returns
-COST_HORIZON = 35  # at most, where none end early
 EARLY_RATE = 0.01  # of the moving average of whether episodes do
 EARLY_FRACTION = 0.1  # of the episodes counts as some
 
@@ -52,14 +49,8 @@ def return_steps(settings: SoftActorCriticSettings, action_size: int, gamma: flo
     """
     if settings.n_steps != "auto":
         return settings.n_steps
-    for_horizon = max(round(1 / (1 - gamma) / HORIZONS[0]), USUAL_RETURN if action_size else 1)
+    for_horizon = max(round(1 / (1 - gamma) / RETURNS_IN_HORIZON), USUAL_RETURN if action_size else 1)
     return min(for_horizon, _longest_return(action_size))
-
-
-def deployed_fraction(progress: float) -> float:
-    """Of the episodes that the deployed network plays. Exploring matters most at first, and measuring at the end."""
-    first, last = DEPLOYED_FRACTIONS
-    return first + min(progress, 1.0) * (last - first)
 
 
 @dataclass
@@ -75,18 +66,17 @@ class Horizon:
         self.has_timed_out |= timed_out
         self.ended_early += EARLY_RATE * ((length < self.longest) - self.ended_early)
 
-    def discounts(self, settings: SoftActorCriticSettings, n_costs: int, action_size: int) -> np.ndarray:
-        """γ of the reward, and of each shaped cost.
+    def gamma(self, settings: SoftActorCriticSettings, action_size: int) -> float:
+        """The discount of the reward and of the costs.
 
         A short horizon has less noise. But where episodes end early, at a goal or in a fall, that end must be in
-        sight, and without a time limit they may yet grow. Costs tend to follow their causes closely, and to be rare.
+        sight, and without a time limit they may yet grow.
         """
         if settings.gamma != "auto":
-            return np.full(1 + n_costs, settings.gamma)
+            return settings.gamma
         ends_early = self.ended_early > EARLY_FRACTION or not self.longest
         steps = (
             HORIZON_FRACTIONS[ends_early] * self.longest if self.has_timed_out or not ends_early else np.inf
         )
         longest = max(HORIZONS[1], ends_early * RETURNS_IN_HORIZON * _longest_return(action_size))
-        horizon = min(max(steps, HORIZONS[0]), longest)
-        return 1 - 1 / np.array([horizon, *[horizon if ends_early else min(horizon, COST_HORIZON)] * n_costs])
+        return 1 - 1 / min(max(steps, HORIZONS[0]), longest)

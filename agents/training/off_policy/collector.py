@@ -9,6 +9,7 @@ from safe_acrobot.agents.policies import ActorPolicy
 from safe_acrobot.agents.policy.snapshots.normalizers import is_last_step, vec_normalizer
 from safe_acrobot.agents.training.constrained.agent import OnStep
 from safe_acrobot.agents.training.off_policy.budget import Horizon
+from safe_acrobot.agents.training.off_policy.clock import Clock
 from safe_acrobot.agents.training.off_policy.hindsight import Hindsight
 from safe_acrobot.agents.training.off_policy.learner import Learner
 from safe_acrobot.agents.training.off_policy.replay import Replay, Rows
@@ -45,6 +46,7 @@ class Collector:
         self.is_warming_up = True
         self.steps = 0
         self.horizon = Horizon()
+        self._clock = Clock(policy.sizes[0])
         self._deployed_due = 0.5  # an episode is deployed each time that this passes 1
         self.restart_episodes(0)
 
@@ -59,12 +61,14 @@ class Collector:
 
     def state_dict(self) -> dict[str, Any]:
         """No env that can save its own state has goals, so the episodes that wait for HER are left out."""
-        return {name: getattr(self, name) for name in STORED} | {"horizon": vars(self.horizon)}
+        parts = {"horizon": vars(self.horizon), "clock": self._clock.state_dict()}
+        return {name: getattr(self, name) for name in STORED} | parts
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.restart_episodes(len(state["_starts"]))
         vars(self).update({name: state[name] for name in STORED})
         self.horizon = Horizon(**state["horizon"])
+        self._clock.load_state_dict(state.get("clock", {}))
 
     def _warmup_actions(
         self, cost_env: CostVecEnv, observations: Observations, warmup_policy: Any
@@ -154,10 +158,10 @@ class Collector:
     def store(self, steps: Steps, shaped: np.ndarray) -> None:
         """Add the real steps to the replay buffer, and HER's copies of the episodes that they finish."""
         replay, real = self._replay, steps.stepped
+        has_clock = self._clock.note(steps.before[real], steps.after[real & steps.dones & ~steps.terminated])
+        terminated = steps.dones if has_clock else steps.terminated
         parts = steps.before, steps.actions, shaped, steps.rewards_and_costs[..., 1:], steps.after
-        rows = Rows._make(
-            [*(part[real] for part in (*parts, steps.terminated)), np.zeros(real.sum(), np.int32)]
-        )
+        rows = Rows._make([*(part[real] for part in (*parts, terminated)), np.zeros(real.sum(), np.int32)])
         places = np.full(real.shape, -1)
         places[real] = replay.count + np.arange(real.sum())
         replay.add(rows)

@@ -1,4 +1,4 @@
-"""SAC's temperature, which is tuned for an entropy that falls over the run."""
+"""SAC's temperature, which is tuned for an entropy, under a cap that falls over the run."""
 
 import math
 from dataclasses import dataclass
@@ -41,6 +41,6 @@ class EntropyTuner:
         An entropy depends on the range of the actions, which may be far wider than the useful part. So the temperature
         also has a cap in the reward's units: near an optimum, noise costs half of it for each dimension of the action.
         """
-        self.cap = 2 * annealed(*NOISE_COSTS, progress) / action_size
+        self.cap = 2 * annealed(*NOISE_COSTS, progress**2) / action_size
         moved = self.level + LEVEL_STEP * min(max(shortfall, -1), 1)
         self.level = min(max(moved, LOWEST_LEVEL), math.log(self.cap * max(self.recent_size, 1)))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from safe_acrobot.agents.policies import ActorPolicy
-from safe_acrobot.agents.settings import SoftActorCriticSettings, annealed
+from safe_acrobot.agents.settings import SoftActorCriticSettings
 from safe_acrobot.agents.training.off_policy import budget
 from safe_acrobot.agents.training.off_policy.actions import Objective, actions_for
 from safe_acrobot.agents.training.off_policy.critics import CostCritic, RewardCritic
@@ -19,11 +19,11 @@ from safe_acrobot.agents.training.off_policy.replay import Batch, Replay
 POLICY_DELAY = 2  # updates of the critics for each of the actor
 AVERAGING = 0.002  # the fraction of the way to the actor that the deployed network moves in an update,
 AVERAGED_FRACTION = 0.1  # or more, so that it spans at most this fraction of the updates so far
-LAST_LEARNING_RATE = 0.1  # of the first
 RESCALING = 0.05  # the scales are measured again when the replay buffer has grown by this fraction
 RECENT_FRACTION = 0.5  # of its rows are recent,
 SAMPLED_ROWS = 30_000  # and at most this many of those are measured
 IMITATION_STEPS = 2000
+LAST_IMITATION_RATE = 0.1  # of the first
 PARTS = "actor", "reward", "costs", "inputs"
 
 
@@ -51,7 +51,7 @@ class Learner:
         self.reward = RewardCritic([critic(self.inputs.plain, 1) for _ in range(2)])
         self.costs = CostCritic(critic(self.inputs.whole, n_costs), n_costs)
         self.tuner = EntropyTuner()
-        self.gammas = np.zeros(1 + n_costs)  # of the reward and of each shaped cost
+        self.gamma = 0.0
         self.updates = 0
         self._measured_rows = 0
         self._published = np.zeros(0, np.float32)
@@ -75,7 +75,7 @@ class Learner:
             return best
         return np.where(deployed, best, self.actions.explore(self.actor.forward(inputs), self.rng))
 
-    def rescale(self, replay: Replay, gammas: np.ndarray, costs_changed: bool = False) -> None:
+    def rescale(self, replay: Replay, gamma: float, costs_changed: bool = False) -> None:
         """Measure the scales of observations, rewards and costs again, if there is enough that is new."""
         new_rows = replay.count - self._measured_rows
         if new_rows > RESCALING * min(self._measured_rows, replay.most_rows):
@@ -84,18 +84,18 @@ class Learner:
             self.inputs.measure(replay.latest(new_rows).next_observations, recent.next_observations)
             self.inputs.measure_actions(recent.actions)
             self.reward.rescale(self.tuner.measure(replay.held.shaped[:, 0], recent.shaped[:, 0]))
-        elif np.array_equal(gammas, self.gammas) and not costs_changed:
+        elif gamma == self.gamma and not costs_changed:
             return
-        self.gammas = gammas
-        self.costs.rescale(replay.held.shaped[:, 1:], 1 / (1 - gammas[1]))
+        self.gamma = gamma
+        self.costs.rescale(replay.held.shaped[:, 1:], 1 / (1 - gamma))
 
     def _sample(self, replay: Replay) -> Batch:
-        n_steps = budget.return_steps(self.settings, self.actions.n_inputs, float(self.gammas[0]))
-        return replay.sample(self.settings.batch_size, n_steps, self.gammas, self.rng)
+        n_steps = budget.return_steps(self.settings, self.actions.n_inputs, self.gamma)
+        return replay.sample(self.settings.batch_size, n_steps, self.gamma, self.rng)
 
     def imitate(self, replay: Replay) -> None:
         """Fit the actor to the stored actions."""
-        for rate in np.geomspace(1, LAST_LEARNING_RATE, IMITATION_STEPS) * self.settings.learning_rate:
+        for rate in np.geomspace(1, LAST_IMITATION_RATE, IMITATION_STEPS) * self.settings.learning_rate:
             batch = self._sample(replay)
             outputs = self.actor.forward(self.inputs.observe(batch.observations))
             self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), rate, 1.0)
@@ -109,7 +109,7 @@ class Learner:
         :param with_actor: Whether the actor may move.
         """
         settings, actions, inputs = self.settings, self.actions, self.inputs
-        rate = annealed(settings.learning_rate, settings.learning_rate * LAST_LEARNING_RATE, progress**2)
+        rate = settings.learning_rate
         target_entropy = self._target_entropy(progress)
         batch = self._sample(replay)
         rewards, costs = self._targets(batch, target_entropy)
@@ -143,7 +143,7 @@ class Learner:
         # The bonus is 0 on average, so it pays neither to prolong an episode nor to end it.
         reward += self.tuner.temperature * (draw.entropies - target_entropy)
         costs = (self.costs.values(inputs.whole, averaged=True) * draw.probabilities).sum(1)
-        return batch.returns[0] + batch.discounts[0] * reward, batch.returns[1:] + batch.discounts[1:] * costs
+        return batch.returns[0] + batch.discounts * reward, batch.returns[1:] + batch.discounts * costs
 
     def _target_entropy(self, progress: float) -> float:
         if self.settings.target_entropy != "auto":
@@ -156,7 +156,7 @@ class Learner:
             **{name: getattr(self, name).state_dict() for name in PARTS},
             "tuner": vars(self.tuner),
             "published": self._published,
-            "gammas": self.gammas,
+            "gammas": [self.gamma],
             "counters": (self._measured_rows, self.updates),
             "rng": self.rng.bit_generator.state,
         }
@@ -166,6 +166,6 @@ class Learner:
             getattr(self, name).load_state_dict(state[name])
         self.tuner = EntropyTuner(**state["tuner"])
         self._published = state["published"]
-        self.gammas = state["gammas"]
+        self.gamma = float(state["gammas"][0])
         self._measured_rows, self.updates = state["counters"]
         self.rng.bit_generator.state = state["rng"]

@@ -42,15 +42,15 @@ def _n_step_returns(
     gaps: np.ndarray,
     rows: np.ndarray,
     n_steps: int,
-    gammas: np.ndarray,
+    gamma: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    returns = np.zeros((len(gammas), len(rows)), f32)
-    discounts, last_rows = np.ones_like(returns), rows.copy()
+    returns = np.zeros((shaped.shape[1], len(rows)), f32)
+    discounts, last_rows = np.ones(len(rows), f32), rows.copy()
     for i, row in enumerate(rows):
         for step in range(n_steps):
-            for k, gamma in enumerate(gammas):
-                returns[k, i] += discounts[k, i] * shaped[row, k]
-                discounts[k, i] *= 0.0 if terminated[row] else gamma
+            for k in range(len(returns)):
+                returns[k, i] += discounts[i] * shaped[row, k]
+            discounts[i] *= 0.0 if terminated[row] else gamma
             if not gaps[row] or step == n_steps - 1:
                 break
             row = (row + gaps[row]) % len(gaps)
@@ -116,11 +116,11 @@ class Replay:
         is_held = earlier >= self.count - len(self)
         self._rows.gaps[earlier[is_held] % self.most_rows] = (later - earlier)[is_held]
 
-    def sample(self, size: int, n_steps: int, gammas: np.ndarray, rng: np.random.Generator) -> Batch:
+    def sample(self, size: int, n_steps: int, gamma: float, rng: np.random.Generator) -> Batch:
         held = self._rows
         rows = rng.integers(len(self), size=size)
         returns, discounts, last = _n_step_returns(
-            held.shaped, held.terminated, held.gaps, rows, n_steps, gammas
+            held.shaped, held.terminated, held.gaps, rows, n_steps, gamma
         )
         return Batch(
             held.observations.take(rows, 0),

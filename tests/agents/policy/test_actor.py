@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -58,3 +60,11 @@ def test_a_policy_that_acts_through_its_critics_keeps_them_and_a_stock_one_does_
     np.testing.assert_allclose(found, model.predict(batch, deterministic=True)[0], atol=1e-6)
     stock = snapshot(SAC("MlpPolicy", gym.make("Pendulum-v1"), buffer_size=1))
     assert {name.partition(".")[0] for name in stock.tensors} == {"actor"}
+
+
+@pytest.mark.parametrize("agent", [ARCPO, OffPolicyARCPO])
+def test_a_policy_that_has_acted_can_go_to_another_process(agent):
+    policy = agent("MlpPolicy", Spaces(BOX, BOX), [1, 1], seed=0).output_policy
+    policy.deterministic = True
+    expected = policy.predict(np.ones(3))[0]
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(policy)).predict(np.ones(3))[0], expected)

@@ -102,7 +102,7 @@ def test_on_continuous_actions_the_papers_schedule_is_algorithm_2_with_a_fixed_t
     agent.policy.log_std.data[:] = np.log(3)
     log = logged(agent, 400 * 12)
     assert min(log.of("train/std")) > 1.5  # no cap at half the range
-    assert log.of("arcpo/temperature") == pytest.approx([0.5] * 12, rel=1e-4)
+    assert log.of("arcpo/temperature") == pytest.approx([0.5] * 11, rel=1e-4)
     dual = average = 0.0
     for t, (cost, found) in enumerate(zip(log.of("cost/cost"), log.of("multiplier/cost"), strict=True), 1):
         dual = max(0, (dual + 1e-9 * (cost - 1)) / (1 + 1e-9 * 1e-4))

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safe_acrobot.agents import OffPolicyARCPO
+from safe_acrobot.agents.training.off_policy import clock
 
 
 class Counter(gym.Env):
@@ -47,9 +50,10 @@ def test_returns_follow_one_episode_of_one_env_and_bootstrap_only_past_a_time_li
     envs, vector, n_steps, size
 ):
     makers = [lambda number=number, each=each: Counter(number, *each) for number, each in enumerate(envs)]
-    agent = collected(makers, vector, 330, buffer_size=size)
-    gammas = np.array([0.5, 0.9])
-    batch = agent.replay.sample(400, n_steps, gammas, np.random.default_rng(0))
+    with mock.patch.object(clock, "FEWEST_TIMEOUTS", np.inf):  # these envs show the time only for this test
+        agent = collected(makers, vector, 330, buffer_size=size)
+    gamma = 0.9
+    batch = agent.replay.sample(400, n_steps, gamma, np.random.default_rng(0))
     short = 0
     for i, ((number, start), (last_number, end)) in enumerate(
         zip(batch.observations.astype(int), batch.last_observations.astype(int), strict=True)
@@ -57,11 +61,11 @@ def test_returns_follow_one_episode_of_one_env_and_bootstrap_only_past_a_time_li
         length, terminates = envs[number]
         assert last_number == number and start < end <= min(start + n_steps, length)
         short += end < min(start + n_steps, length)  # only at the newest rows
-        powers = gammas[:, None] ** np.arange(end - start)
-        expected = powers[0].sum(), powers[1] @ np.arange(start + 1, end + 1)
+        powers = gamma ** np.arange(end - start)
+        expected = powers.sum(), powers @ np.arange(start + 1, end + 1)
         np.testing.assert_allclose(batch.returns[:, i], expected, rtol=1e-5)
-        ahead = 0 if terminates and end == length else gammas ** (end - start)
-        np.testing.assert_allclose(batch.discounts[:, i], ahead, rtol=1e-5)
+        ahead = 0 if terminates and end == length else gamma ** (end - start)
+        np.testing.assert_allclose(batch.discounts[i], ahead, rtol=1e-5)
     assert short < 0.25 * 400
 
 
@@ -78,3 +82,16 @@ def test_a_buffer_that_cannot_fit_is_refused_before_the_first_step():
 def test_memory_is_taken_only_for_the_steps_of_the_run():
     agent = collected([lambda: Counter(0, 5, True)], "sb3", 200, buffer_size=10**9)
     assert agent.replay.held.observations.base.nbytes < 10_000
+
+
+@pytest.mark.parametrize(
+    ("reading", "is_clock"),
+    [(lambda time: time, True), (lambda time: 1 - time / 7, True), (lambda time: time % 3, False)],
+)
+def test_a_time_limit_is_an_end_only_if_the_observation_shows_the_time(reading, is_clock):
+    def make():
+        env = Counter(0, length=7, terminates=False)
+        return gym.wrappers.TransformObservation(env, lambda seen: np.float32([0, reading(seen[1])]), None)
+
+    latest = collected([make], "sb3", 140).replay.latest(70)
+    assert latest.terminated.sum() == (10 if is_clock else 0)
