@@ -193,8 +193,7 @@ class SoftActorCriticSettings(Settings):
     tau: Fraction = 0.005
     """The fraction of the way that a target network moves in an update."""
     target_entropy: Number | Auto = "auto"
-    """The entropy that the entropy coefficient is tuned for. "auto" is -1 for each dimension of a Box. For a
-    Discrete it falls from a half to a tenth of a uniform choice's."""
+    """The entropy that the entropy coefficient is tuned for. "auto" falls over the run."""
 
 
 class OffPolicySettings(DualSettings, SoftActorCriticSettings):

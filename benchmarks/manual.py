@@ -7,6 +7,7 @@ from typing import Any
 import tables
 from exact import convex, rates, tabular_speed
 from field import ablation as field_ablation
+from field import ranges
 from field import summary as field
 from paper import figures as paper
 from returns import presets
@@ -140,6 +141,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "ablation": lambda: as_text(comparisons.ablation()),
     "field": field.agent_table,
     "field-methods": field.comparison,
+    "field-ranges": ranges.summary,
     "field-ablation": field_ablation.summary,
     "clipped-start": clipped_start.summary,
     "robots-ablation": robots_ablation.summary,

@@ -1,4 +1,7 @@
-"""One run of the off-policy agent with a `limit_range`, against a run of its own for each of three limits."""
+"""One run of the off-policy agent with a `limit_range`, against a run of its own for each of three limits.
+
+The first limit is the task's own, whose separate runs are those of `make field`.
+"""
 
 import argparse
 import warnings
@@ -9,6 +12,7 @@ import tables
 import torch
 
 from field import methods
+from field.summary import runs_of
 from field.tasks import TASKS, Task
 from safe_acrobot.agents import Limit
 from safe_acrobot.scripts.comparison import as_text
@@ -32,7 +36,7 @@ def run(name: str, method: str, seed: int) -> None:
     if method != SEPARATE:
         longer = replace(task, steps=STEPS[method] * task.steps)
         policy, _ = methods.off_policy(longer, seed, limit_range={cost: (limits[0], limits[-1])})
-    for limit in limits:
+    for limit in limits[1:] if method == SEPARATE else limits:
         limited = _with_limit(task, limit)
         report = methods.tested(policy or methods.off_policy(limited, seed)[0], limited, seed)
         row = dict(zip(KEYS, (name, method, seed, limit), strict=True))
@@ -43,7 +47,12 @@ def run(name: str, method: str, seed: int) -> None:
 
 def summary() -> str:
     cells: dict[tuple[str, int], dict[str, list[dict[str, Any]]]] = {}
-    for row in tables.read("field-ranges"):
+    rows = tables.read("field-ranges")
+    seeds = {(row["task"], row["seed"]) for row in rows}
+    for task, (_, limits) in LIMITS.items():
+        own = [run for run in runs_of(task, "OffPolicyARCPO") if (task, run["seed"]) in seeds]
+        rows += [run | {"method": SEPARATE, "limit": limits[0]} for run in own]
+    for row in rows:
         cells.setdefault((row["task"], row["limit"]), {}).setdefault(row["method"], []).append(row)
     return as_text(
         [

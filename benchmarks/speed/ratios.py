@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from subprocess import PIPE
 from typing import Any
+from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -108,6 +109,18 @@ def callback() -> tuple[Timer, Timer]:
         return timed(lambda: model.learn(model.n_steps, lagrangian, reset_num_timesteps=False), model.n_steps)
 
     return ppo(ARCPOCallback()), ppo(None)
+
+
+def compiled_networks() -> tuple[Timer, Timer]:
+    """`ARCPO` with its compiled networks, and with the same ones in torch."""
+
+    def arcpo() -> Timer:
+        agent = ARCPO("MlpPolicy", gym.make_vec("SafeAcrobot-v0", 16), n_steps=256, seed=0)
+        return timed(lambda: agent.learn(20_480, reset_num_timesteps=False), 20_480)
+
+    with mock.patch("safe_acrobot.agents.training.arcpo.network.as_mlp", return_value=None):
+        in_torch = arcpo()
+    return arcpo(), in_torch
 
 
 def robots(robot: str, **arguments: Any) -> Timer:
@@ -215,6 +228,7 @@ CASES: dict[str, tuple[Callable[[], tuple[Timer, Timer]], int]] = {
     "256 envs / EnvPool": (lambda: vector(256), 15),
     "4096 envs / EnvPool": (lambda: vector(4096), 15),
     "quick / stock TRPO": (training, 5),
+    "ARCPO: compiled networks / torch": (compiled_networks, 7),
     "PPO with the callback / without": (callback, 21),
     "import to first step / Acrobot-v1": (
         lambda: (first_step("safe_acrobot:SafeAcrobot-v0"), first_step("Acrobot-v1")),

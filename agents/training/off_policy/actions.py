@@ -14,9 +14,9 @@ from safe_acrobot.agents.policies import log_std_of
 from safe_acrobot.agents.training.off_policy.critics import CostCritic, RewardCritic
 from safe_acrobot.agents.training.off_policy.inputs import Inputs
 
-# The entropy that the temperature aims for:
-BOX_ENTROPY = -1.0  # in nats for each dimension, as in SAC,
-DISCRETE_ENTROPY = 0.5, 0.1  # and as a fraction of a uniform choice's, at the start and at the end of a run
+# The entropy that the temperature aims for, at the start and at the end of a run:
+BOX_ENTROPY = -0.5, -1.5  # in nats for each dimension, around SAC's usual -1,
+DISCRETE_ENTROPY = 0.5, 0.1  # and as a fraction of a uniform choice's
 LARGEST_COPIED = 0.98  # of an action that is imitated: tanh reaches no bound
 f32 = np.float32
 
@@ -48,7 +48,7 @@ class BoxActions:
         self._space = space
         self.n_inputs = self.n_stored = space.low.size
         self.entropy_unit = float(self.n_inputs)
-        self.target_entropies = BOX_ENTROPY, BOX_ENTROPY
+        self.target_entropies = BOX_ENTROPY
 
     def random(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(-1, 1, (self.n_inputs, count)).astype(f32)

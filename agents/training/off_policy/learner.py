@@ -17,8 +17,6 @@ from safe_acrobot.agents.training.off_policy.network import Network
 from safe_acrobot.agents.training.off_policy.replay import Batch, Replay
 
 POLICY_DELAY = 2  # updates of the critics for each of the actor
-AVERAGING = 0.002  # the fraction of the way to the actor that the deployed network moves in an update,
-AVERAGED_FRACTION = 0.1  # or more, so that it spans at most this fraction of the updates so far
 RESCALING = 0.05  # the scales are measured again when the replay buffer has grown by this fraction
 RECENT_FRACTION = 0.5  # of its rows are recent,
 SAMPLED_ROWS = 30_000  # and at most this many of those are measured
@@ -28,7 +26,7 @@ PARTS = "actor", "reward", "costs", "inputs"
 
 
 class Learner:
-    """It holds the actor and the critics. `publish` copies the actor's moving average into the policy."""
+    """It holds the actor and the critics. `publish` copies the actor into the policy."""
 
     def __init__(
         self,
@@ -46,7 +44,7 @@ class Learner:
 
         def critic(inputs: np.ndarray, heads: int) -> Network:
             sizes = [len(inputs), *policy.critic_arch, heads * actions.n_choices]
-            return Network(sizes, rng, device, actions.n_choices)
+            return Network(sizes, rng, device)
 
         self.reward = RewardCritic([critic(self.inputs.plain, 1) for _ in range(2)])
         self.costs = CostCritic(critic(self.inputs.whole, n_costs), n_costs)
@@ -58,22 +56,19 @@ class Learner:
         self.publish(policy)
 
     def publish(self, policy: ActorPolicy) -> None:
-        """Make the policy the actor's average. If someone has changed its weights, the actor takes those first."""
+        """Give the policy the actor's weights. If someone has changed its own, the actor takes those first."""
         weights, mean, scale = policy.arrays()
         if len(self._published) and not np.array_equal(weights, self._published):
-            self.actor.parameters[:] = self.actor.average[:] = weights
-        weights[:], mean[:], scale[:] = self.actor.average, *self.inputs.statistics[:2]
+            self.actor.parameters[:] = weights
+        weights[:], mean[:], scale[:] = self.actor.parameters, *self.inputs.statistics[:2]
         self._published = weights.copy()
 
     def act(self, observations: np.ndarray, deployed: np.ndarray) -> np.ndarray:
         """Stored actions for flat observations: the deployed network's in some envs, and exploring in the others."""
-        inputs = self.inputs.normalized(observations)
-        if not (count := np.count_nonzero(deployed)):
-            return self.actions.explore(self.actor.forward(inputs), self.rng)
-        best = self.actions.best(self.actor.forward(inputs, averaged=True))
-        if count == len(deployed):
-            return best
-        return np.where(deployed, best, self.actions.explore(self.actor.forward(inputs), self.rng))
+        outputs = self.actor.forward(self.inputs.normalized(observations))
+        if not deployed.any():
+            return self.actions.explore(outputs, self.rng)
+        return np.where(deployed, self.actions.best(outputs), self.actions.explore(outputs, self.rng))
 
     def rescale(self, replay: Replay, gamma: float, costs_changed: bool = False) -> None:
         """Measure the scales of observations, rewards and costs again, if there is enough that is new."""
@@ -83,7 +78,9 @@ class Learner:
             recent = replay.latest(math.ceil(RECENT_FRACTION * len(replay)), SAMPLED_ROWS)
             self.inputs.measure(replay.latest(new_rows).next_observations, recent.next_observations)
             self.inputs.measure_actions(recent.actions)
-            self.reward.rescale(self.tuner.measure(replay.held.shaped[:, 0], recent.shaped[:, 0]))
+            reward_size = math.sqrt(np.mean(np.square(replay.held.shaped[:, 0], dtype=float)))
+            self.tuner.reward_size = reward_size or self.tuner.reward_size
+            self.reward.rescale(reward_size)
         elif gamma == self.gamma and not costs_changed:
             return
         self.gamma = gamma
@@ -98,7 +95,7 @@ class Learner:
         for rate in np.geomspace(1, LAST_IMITATION_RATE, IMITATION_STEPS) * self.settings.learning_rate:
             batch = self._sample(replay)
             outputs = self.actor.forward(self.inputs.observe(batch.observations))
-            self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), rate, 1.0)
+            self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), rate)
 
     def update(self, replay: Replay, weights: np.ndarray, progress: float, with_actor: bool = True) -> None:
         """One step of the critics, and after every other one a step of the actor and the temperature.
@@ -127,11 +124,8 @@ class Learner:
         inputs.act(draw.inputs)
         objective = Objective(self.reward, self.costs, weights, self.tuner.temperature)
         gradient, self.tuner.entropy = actions.gradient(outputs, draw, inputs, objective)
-        averaging = max(AVERAGING, min(1.0, POLICY_DELAY / (AVERAGED_FRACTION * self.updates)))
-        self.actor.descend(gradient / self.tuner.reward_size, rate, averaging)
-        self.tuner.update(
-            (target_entropy - self.tuner.entropy) / actions.entropy_unit, actions.n_stored, progress
-        )
+        self.actor.descend(gradient / self.tuner.reward_size, rate)
+        self.tuner.update((target_entropy - self.tuner.entropy) / actions.entropy_unit)
 
     def _targets(self, batch: Batch, target_entropy: float) -> tuple[np.ndarray, np.ndarray]:
         """For the reward's critics, and for the costs'."""
@@ -164,7 +158,7 @@ class Learner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in PARTS:
             getattr(self, name).load_state_dict(state[name])
-        self.tuner = EntropyTuner(**state["tuner"])
+        self.tuner = EntropyTuner(**{name: state["tuner"][name] for name in vars(self.tuner)})
         self._published = state["published"]
         self.gamma = float(state["gammas"][0])
         self._measured_rows, self.updates = state["counters"]

@@ -12,7 +12,6 @@ from safe_acrobot.agents.networks import kernels
 from safe_acrobot.agents.networks.rms_mlp import RmsMlp
 
 WEIGHT_DECAY = 0.01
-SHARING = 8  # the multiple of a group's mean: see `Network`
 FIRST_OUTPUT = 0.01  # of its usual size: a random last layer would drown the first rare rewards
 
 
@@ -53,16 +52,9 @@ def _descend(weights: np.ndarray, gradient: np.ndarray, step: int, rate: float, 
 
 
 class Network:
-    """`average` follows `parameters` slowly. It is a critic's target network, and the actor that is deployed.
+    """The moving average of a critic's `parameters` is its target network."""
 
-    :param choices: For a critic of discrete actions, their number. Its outputs then come in groups of that many, and
-        each gets a multiple of its group's mean. As in a dueling network, one action's step teaches the state's value.
-    """
-
-    def __init__(
-        self, sizes: Sequence[int], rng: np.random.Generator, device: torch.device, choices: int = 1
-    ) -> None:
-        self._choices = choices
+    def __init__(self, sizes: Sequence[int], rng: np.random.Generator, device: torch.device) -> None:
         self.sizes = list(sizes)
         self.layers = RmsMlp(sizes) if device.type == "cpu" else TorchRmsMlp(sizes, device)
         parts = []
@@ -78,38 +70,20 @@ class Network:
     def parameters(self) -> np.ndarray:
         return self._weights[0]
 
-    @property
-    def average(self) -> np.ndarray:
-        return self._weights[1]
-
     def forward(self, inputs: np.ndarray, averaged: bool = False) -> np.ndarray:
-        return self._shared(self.layers.forward(self._weights[int(averaged)], inputs))
+        return self.layers.forward(self._weights[int(averaged)], inputs)
 
-    def _shared(self, outputs: np.ndarray) -> np.ndarray:
-        """It is its own transpose, so gradients go through it too."""
-        if self._choices == 1:
-            return outputs
-        groups = outputs.reshape(-1, self._choices, outputs.shape[1])
-        return (groups + groups.sum(1, keepdims=True) * (SHARING / self._choices)).reshape(outputs.shape)
-
-    def descend(self, output_gradient: np.ndarray, rate: float, tau: float) -> None:
+    def descend(self, output_gradient: np.ndarray, rate: float, tau: float = 1.0) -> None:
         """One step of AdamW for the latest `forward`. The average moves the fraction `tau` of the way."""
         self.steps += 1
-        _descend(
-            self._weights,
-            self.layers.parameter_gradient(self._shared(output_gradient)),
-            self.steps,
-            rate,
-            tau,
-        )
+        _descend(self._weights, self.layers.parameter_gradient(output_gradient), self.steps, rate, tau)
 
     def scale_outputs(self, factor: float) -> None:
         self._weights[:2, -(self.sizes[-2] + 1) * self.sizes[-1] :] *= factor
 
     def shift_outputs(self, shifts: np.ndarray) -> None:
-        """By one number for each group."""
-        gain = 1 if self._choices == 1 else 1 + SHARING
-        self._weights[:2, -self.sizes[-1] :] += np.repeat(shifts, self._choices) / gain
+        """By one number for each of as many equal groups."""
+        self._weights[:2, -self.sizes[-1] :] += np.repeat(shifts, self.sizes[-1] // len(shifts))
 
     def state_dict(self) -> dict[str, Any]:
         return {"weights": self._weights, "steps": self.steps}
