@@ -62,6 +62,7 @@ def briefly(monkeypatch):
     monkeypatch.setattr(agents, "evaluate", few_episodes(evaluate))
 
 
+@pytest.mark.slow
 def test_the_readmes_example_is_certified_at_its_full_size():
     report = runpy.run_path(str(ROOT / "examples" / "add_a_limit.py"))["report"]
     assert report.feasible and report.mean_return > 100  # a policy that keeps still earns about 20
@@ -83,6 +84,7 @@ def test_the_scripts_in_examples_print_their_report_and_write_their_files(script
 
 @pytest.mark.filterwarnings("ignore:.* episodes cannot show a risk")
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if EXAMPLE.search(text)])
+@pytest.mark.slow
 def test_the_examples_run(page, cli, briefly):
     names = {}
     for language, code in EXAMPLE.findall(PAGES[page]):
@@ -111,6 +113,7 @@ def test_every_file_that_the_docs_name_exists():
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "<!-- end" in text])
+@pytest.mark.slow
 def test_the_results_are_those_of_the_committed_tables(page):
     assert manual.filled(PAGES[page]) == PAGES[page]
 

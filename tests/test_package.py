@@ -77,6 +77,7 @@ def test_the_docstring_examples_run(module):
     assert attempted and not failed
 
 
+@pytest.mark.slow
 def test_a_wheel_built_from_a_git_url_trains_outside_the_checkout():
     for name in LAYERS:
         shutil.copytree(ROOT / name, Path("source", name), ignore=shutil.ignore_patterns("__pycache__"))
@@ -120,6 +121,7 @@ def test_it_imports_where_nothing_can_be_cached():
     assert subprocess.run([sys.executable, "-c", code], env=variables | places).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_kernel_follows_a_constant_that_changes_in_another_file():
     shutil.copytree(ROOT / "safe_acrobot", "safe_acrobot", ignore=shutil.ignore_patterns("__pycache__"))
     code = "import gymnasium; print(abs(gymnasium.make_vec('safe_acrobot:SafeAcrobot-v0', 99).reset()[0][:, 4]).max())"

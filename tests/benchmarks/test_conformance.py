@@ -8,6 +8,7 @@ from conformance.combinations import draw
 
 
 @pytest.mark.parametrize("seed", [*range(15), 1071])  # the last exports a sampler that ONNX gets wrong
+@pytest.mark.slow
 def test_the_report_agrees_with_a_plain_loop_that_plays_the_deployed_policy(seed):
     outcome = routes.check(draw(seed))
     assert outcome.kind == "agrees" or "deterministic=True" in outcome.detail, outcome
@@ -28,6 +29,7 @@ def forgetting_the_layout(instance, **changes):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_an_ill_behaved_env_gets_its_true_figures_or_a_refusal_that_names_its_fault(seed):
     outcome = faults.check_faults(faults.draw_faults(seed))
     assert outcome.kind in ("agrees", "refused"), outcome

@@ -30,6 +30,7 @@ def test_the_tables_hold_every_run_of_the_shipped_sweeps_once(sweep):
 
 
 @pytest.mark.parametrize(("sweep", "name"), figures.SEARCHES.items())
+@pytest.mark.slow
 def test_the_winners_are_the_searchs_own_on_other_seeds(sweep, name):
     searched = [run.config for run in runs_of(sweep) if run.label == figures.searched(sweep)[0]["setting"]]
     again = [run.config for run in runs_of("winners") if run.label == f"{name} tuned, env={searched[0].env}"]
@@ -58,6 +59,7 @@ def test_the_limits_are_reached_when_both_costs_average_within_them(later, expec
     )
 
 
+@pytest.mark.slow
 def test_collecting_one_sweep_keeps_the_others_and_the_figures_redraw(docs, cli):
     before = figures.methods("ablation")
     brief = [

@@ -1,4 +1,3 @@
-import fcntl
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
@@ -20,8 +19,7 @@ def test_a_row_replaces_the_one_with_its_keys_and_leaves_the_others(data):
 
 def test_a_table_is_not_read_while_it_is_half_written(data):
     with ThreadPoolExecutor(1) as pool:
-        with open(data / "runs.csv", "w") as file:
-            fcntl.flock(file, fcntl.LOCK_EX)
+        with tables._lock(), open(data / "runs.csv", "w") as file:
             print("seed\n1", file=file, flush=True)
             reading = pool.submit(tables.read, "runs")
             wait([reading], timeout=0.2)

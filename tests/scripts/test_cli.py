@@ -66,6 +66,7 @@ def test_missed_limits_give_status_three_and_say_by_how_much(cli):
 
 
 @pytest.mark.parametrize("algo", ["ppo", "a2c", "trpo", "sac", "td3", "ddpg", "dqn"])
+@pytest.mark.slow
 def test_every_algorithm_trains_and_carries_on_from_its_checkpoint(cli, algo):
     env = "toys:Budget-v0" if algo == "dqn" else "toys:Dial-v0"
     setting = {"ppo": "n_steps=64", "trpo": "n_steps=128", "a2c": "gamma=0.9"}.get(
@@ -218,6 +219,7 @@ def test_help_does_not_load_torch():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("False\n")
 
 
+@pytest.mark.slow
 def test_a_trained_policy_scores_the_same_on_gymnasiums_own_acrobot(cli):
     report = cli(
         "train",

@@ -19,6 +19,7 @@ BRIEF = ["--steps", 600, "--set", "episodes=16", "--out", "run", "--json"]
 TINY = spaces.Box(0, 255, (7, 7, 3), np.uint8)
 
 
+@pytest.mark.slow
 def test_workers_step_the_env_in_other_processes(cli):
     class Elsewhere(gym.Env):
         observation_space = spaces.Box(0, 1, (1,))

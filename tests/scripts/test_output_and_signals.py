@@ -24,6 +24,7 @@ gymnasium.register("Noisy-v0", make)
 """
 
 
+@pytest.mark.slow
 def test_standard_output_has_the_result_and_nothing_that_an_env_prints():
     Path("noisy.py").write_text(NOISY)
     words = "train --env noisy:Noisy-v0 --steps 20 --set episodes=4 --set n_steps=10 --env-workers 1 --json"
@@ -32,6 +33,7 @@ def test_standard_output_has_the_result_and_nothing_that_an_env_prints():
     assert "C's buffer" in errors and "on exit" in errors
 
 
+@pytest.mark.slow
 def test_a_result_that_the_output_cannot_encode_is_escaped():
     process = launch(
         "train", *SMALL, "--steps", 800, "--out", "実験", env=os.environ | {"PYTHONIOENCODING": "ascii"}
@@ -39,6 +41,7 @@ def test_a_result_that_the_output_cannot_encode_is_escaped():
     assert "\\u5b9f" in process.communicate()[0] and process.returncode in (0, 3)
 
 
+@pytest.mark.slow
 def test_sigterm_to_every_process_of_a_job_leaves_a_checkpoint():
     words = (
         "train --env toys:Budget-v0 --env-workers 2 --steps 1e8 --set n_steps=50 --set checkpoint_seconds=999"

@@ -11,6 +11,7 @@ from safe_acrobot.scripts import plots
 @pytest.mark.parametrize(
     ("methods", "label"), [(1, "a"), (8, "a"), (8, "step_size=0.0001, " * 5), (8, "W" * 200), (2, "制約")]
 )
+@pytest.mark.slow
 def test_the_legend_is_whole_and_clear_of_the_panels(methods, label, costs, tmp_path, monkeypatch):
     steps = np.arange(1.0, 20)
     seed = {"steps": steps, "return": steps}

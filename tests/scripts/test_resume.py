@@ -46,6 +46,7 @@ def outcome(name):
     }
 
 
+@pytest.mark.slow
 def test_a_run_stopped_by_each_signal_in_turn_ends_bit_for_bit_as_one_left_alone(cli):
     cli(*TRAIN, "--out", "alone")
     words = [*TRAIN, "--out", "run"]
@@ -72,6 +73,7 @@ def test_a_run_stopped_by_each_signal_in_turn_ends_bit_for_bit_as_one_left_alone
 @pytest.mark.parametrize(
     ("saves", "limits"), [(0, [3, 3]), (2, [3, 3]), (5, ["at_most=5, risk=0.2", 'at_most=0.5, of="max"'])]
 )
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_whole_checkpoint(cli, monkeypatch, saves, limits):
     short = [*TRAIN, "--steps", 8000, "--set", "checkpoint_seconds=0", "--limits", *limits]
     write = Path.write_bytes
@@ -114,6 +116,7 @@ def test_a_cost_that_turns_nan_stops_the_run_and_leaves_its_checkpoint(cli):
     "name",
     ["format-1-arcpo", "format-1-sac", "format-2-limits", "format-3-ppo", "format-4-arcpo", "format-5-arcpo"],
 )
+@pytest.mark.slow
 def test_a_stored_run_opens_whole(cli, name):
     shutil.copytree(FIXTURES / name, "run")
     run = RunFolder(Path("run"))

@@ -41,6 +41,7 @@ def alone(tmp_path_factory):
     return folder / "out"
 
 
+@pytest.mark.slow
 def test_the_table_ranks_only_settings_that_met_their_limits(alone):
     first, second = csv.DictReader((alone / "results.csv").read_text().splitlines())
     assert (first["rank"], first["setting"], first["certified"]) == ("1", "limits=[30, 30]", "2")
@@ -56,6 +57,7 @@ def test_a_run_gives_the_same_result_alone(alone, cli):
     assert report["members"] == RunFolder(run).report()["members"]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_carries_on_to_the_same_table(alone, cli):
     Path("sweep.toml").write_text(SWEEP)
     process = launch("sweep", "sweep.toml", "--out", "out", "--workers", 1)
@@ -68,6 +70,7 @@ def test_a_killed_sweep_carries_on_to_the_same_table(alone, cli):
     assert done == {path: path.stat().st_mtime_ns for path in done}
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_table(alone):
     Path("sweep.toml").write_text(SWEEP)
     cluster = LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
@@ -98,6 +101,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_table(alone):
     assert Path("out/results.csv").read_text() == (alone / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_carries_on_past_a_run_that_fails(cli):
     grid = "[grid]\nenv_kwargs.fail_after = [5, 0]\n"
     Path("sweep.toml").write_text(
@@ -161,6 +165,7 @@ def test_a_change_on_the_command_line_wins_over_the_files_lists(change, gammas, 
     assert found == sorted(itertools.product(gammas, heights, seeds))
 
 
+@pytest.mark.slow
 def test_one_command_gives_a_figure_and_keeps_tasks_apart(cli):
     tasks = ["SafeAcrobot-v0", "SafeAcrobotReference-v0"]
     lists = f"out = 'out'\n[grid]\nenv = {tasks}\n[variants]\nours = {{}}\ntheirs = {{dual = 'pdo'}}"
@@ -192,6 +197,7 @@ def test_the_shipped_sweeps_are_valid_and_the_search_is_the_papers_grid(cli):
 
 
 @pytest.mark.parametrize(("suffix", "magic"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
+@pytest.mark.slow
 def test_sweeps_and_loose_runs_are_drawn_and_compared(alone, cli, suffix, magic):
     tables = [
         cli("plot", *paths, "--out", f"a.{suffix}", "--json").json["table"]

@@ -17,6 +17,7 @@ MIXED = {"a": 5, "b": Limit(0, risk=0.1), "c": Limit(0.5, of="max"), "d": Limit(
 @given(
     st.lists(st.lists(st.integers(-9, 9), min_size=1, max_size=6), min_size=1, max_size=4), st.integers(1, 7)
 )
+@pytest.mark.slow
 def test_an_episodes_number_does_not_depend_on_how_its_steps_are_batched(episodes, batch):
     signals = np.repeat(np.concatenate(episodes).astype(float)[:, None, None], 6, 2)
     ended = np.concatenate([np.arange(len(costs)) == len(costs) - 1 for costs in episodes])[:, None]
@@ -51,6 +52,7 @@ def test_a_limit_that_says_the_same_as_a_number_trains_to_the_same_bits():
 
 
 @pytest.mark.parametrize("algorithm", [ARCPO, PPO, DQN])
+@pytest.mark.slow
 def test_mixed_kinds_are_trained_logged_saved_and_certified(algorithm):
     def make():
         return Scripted(lambda env, action: dict.fromkeys("dcba", paid(env, action)))
@@ -78,6 +80,7 @@ def test_each_kind_is_measured_on_signed_costs():
 
 
 @pytest.mark.parametrize("kind", ["Peak", "Final value"])
+@pytest.mark.slow
 def test_the_agent_comes_close_to_a_known_optimum(kind):
     task = TASKS[kind]
     policy = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(80_000).output_policy

@@ -67,6 +67,7 @@ def test_a_file_takes_the_envs_own_frames_after_training_under_vec_normalize(inn
     assert (taken.type, taken.shape[1:]) == ("tensor(uint8)", [6, 5, 3])
 
 
+@pytest.mark.slow
 def test_a_session_for_each_episode_draws_independent_normal_noise():
     onnxruntime.set_seed(0)
     model = PPO("MlpPolicy", Dial(), policy_kwargs={"log_std_init": np.log(0.1), "net_arch": []})

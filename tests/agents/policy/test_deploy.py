@@ -81,6 +81,7 @@ def played(path, observations):
         (DQN, IMAGE, CHOICE, False),
     ],
 )
+@pytest.mark.slow
 def test_the_policy_its_graph_and_an_sb3_copy_act_alike(algorithm, observations, actions, normalized):
     shape = (observations, actions, normalized)
     env = Spaces(observations, actions)

@@ -27,6 +27,7 @@ def report_of(numbers, *limits, most=np.inf):
         ("crashes of 1%", "seen", "the callback", 60),
     ],
 )
+@pytest.mark.slow
 def test_a_policy_just_over_its_limit_seldom_passes(law, ceiling, test, trials):
     """`make benchmark NAME=guarantees.bounds` has the trials to tell 5% from this."""
     assert pass_rate(law, ceiling, test, trials) * trials <= stats.binom.ppf(0.995, trials, 0.05)

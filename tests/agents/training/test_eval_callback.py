@@ -106,6 +106,7 @@ def test_a_reward_threshold_stops_training_only_within_the_limits():
     assert keeper.best_mean_reward == 5
 
 
+@pytest.mark.slow
 def test_the_output_policy_of_a_run_that_was_stopped_has_the_policy_that_stopped_it():
     scripted_run(callback_on_new_best=StopTrainingOnRewardThreshold(4))
     report = certify(load_policy("output.safetensors"), Budget(), 1000, [0.5, np.inf], seed=0, single=True)[1]
@@ -143,6 +144,7 @@ def test_missing_limits_are_refused_before_training():
     assert model.num_timesteps == 0
 
 
+@pytest.mark.slow
 def test_a_rare_cost_that_training_has_seen_is_not_forgotten():
     def make():
         return Scripted(lambda env, _: 100.0 * (env.np_random.random() < 0.02), 1)

@@ -42,6 +42,7 @@ def with_callback():
         with_callback,
     ],
 )
+@pytest.mark.slow
 def test_one_run_covers_the_range_and_certifies_anywhere_in_it(train):
     policy = train().output_policy
     curve = tradeoff(policy, offer_envs.Offers(100), episodes=6000, seed=0)

@@ -55,6 +55,7 @@ def scipys(objective, constraints, starts):
 
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(1, 5))
+@pytest.mark.slow
 def test_random_quadratic_programs_agree_with_scipy(seed, count):
     rng = np.random.default_rng(seed)
     a = rng.normal(size=(6, 4))
@@ -120,6 +121,7 @@ def test_mistakes_are_named(change, says):
         ("linear program", (1e-6,) * 3),
     ],
 )
+@pytest.mark.slow
 def test_textbook_problems_are_solved_in_any_units(name, units):
     problem = PROBLEMS[name].in_units(*units)
     result = minimize(*problem[:3], bounds=problem.bounds)
@@ -152,6 +154,7 @@ def test_a_kink_in_a_corner_is_not_taken_for_the_optimum():
 
 
 @pytest.mark.parametrize("seed", [seed for seed in range(40) if seed % 20 not in (4, 5)])
+@pytest.mark.slow
 def test_textbook_problems_are_solved_in_drawn_units_and_origins(seed):
     assert rescaled.trial(seed)["outcome"] == "optimal"
 

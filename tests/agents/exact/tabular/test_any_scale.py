@@ -34,6 +34,7 @@ def check(problem, solution, optimum):
 
 @settings(max_examples=40)
 @given(st.sampled_from(list(FAMILIES)), st.integers(40, 300), GAMMAS, UNITS, UNITS)
+@pytest.mark.slow
 def test_units_rescale_the_answer_and_change_nothing_else(family, states, gamma, reward_unit, cost_unit):
     base = FAMILIES[family](states)
     reference = linear_program(rescaled(base, gamma))

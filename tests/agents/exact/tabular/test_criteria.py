@@ -41,6 +41,7 @@ def maintenance(weeks=52, **keywords):
     )
 
 
+@pytest.mark.slow
 def test_no_claim_about_a_generated_problem_is_false():
     trials = [generated.trial(seed) for seed in [*range(240), 100117]]
     assert [each for each in trials if each["outcome"] in ("false", "unsolved")] == []

@@ -18,6 +18,7 @@ SAMPLING = (
 )
 
 
+@pytest.mark.slow
 def test_certify_seldom_passes_a_policy_just_over_its_limit_however_lucky_its_members():
     """Among twelve equal members, some look safe while they are chosen. Only fresh episodes can tell."""
     policy = arms(np.full(12, 1 / 12))

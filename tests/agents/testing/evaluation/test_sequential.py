@@ -42,6 +42,7 @@ class Uneven(Scripted):
 
 
 @pytest.mark.parametrize(("chance", "most"), [(0.005, 80), (0.025, 400)])
+@pytest.mark.slow
 def test_a_sound_policy_passes_soon(chance, most):
     assert np.median(episodes_to_pass(chance, 120)) <= most
 
@@ -49,6 +50,7 @@ def test_a_sound_policy_passes_soon(chance, most):
 @pytest.mark.parametrize("skip", [lambda env: env, lambda env: gym.wrappers.MaxAndSkipObservation(env, 3)])
 @pytest.mark.parametrize("budget", [1500, 4000, 50_000])
 @pytest.mark.parametrize("test", [evaluate, lambda *args, **kwargs: certify(*args, **kwargs)[1]])
+@pytest.mark.slow
 def test_test_steps_are_those_that_the_env_took_and_are_within_the_budget(test, budget, skip):
     env = many(lambda: skip(Uneven(0.035, 6, 30)), 4)
     report = test(arms([0.5, 0.5]), env, cost_limits=RISK, seed=0, max_steps=budget)

@@ -35,6 +35,7 @@ def acrobots():
         (Dial, 1, 1, "arcpo"),
     ],
 )
+@pytest.mark.slow
 def test_it_reaches_a_known_optimum_in_any_units(make, reward, cost, dual):
     env = many(make, reward=reward, cost=cost)
     model = ARCPO("MlpPolicy", env, seed=0, dual=dual, policy_kwargs={"net_arch": [8]}).learn(60_000)
@@ -42,6 +43,7 @@ def test_it_reaches_a_known_optimum_in_any_units(make, reward, cost, dual):
     assert report.feasible and report.mean_return > 0.9 * 5 * reward
 
 
+@pytest.mark.slow
 def test_it_nears_the_exact_optimum_of_a_tabular_problem():
     env = many(lambda: published().to_gymnasium())
     model = ARCPO("MlpPolicy", env, seed=0).learn(150_000)
@@ -137,6 +139,7 @@ def test_a_policy_that_names_a_class_loads_only_if_it_is_trusted():
     assert load_policy("policy", trusted=[Own]).weights.tolist() == [1]
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_on_a_run_ten_times_as_long():
     model = ARCPO("MlpPolicy", acrobots(), seed=0, n_steps=30, round_steps=1, max_members=8).learn(3000)
     held = []

@@ -48,6 +48,7 @@ def test_callbacks_see_sb3s_total_and_its_episodes():
     assert bar.locals["total_timesteps"] == 768 and {info["r"] for info in agent.ep_info_buffer} == {10}
 
 
+@pytest.mark.slow
 def test_costs_of_mixed_size_do_not_freeze_the_policy():
     task = TASKS["Mixed sizes"]
     agent = ARCPO("MlpPolicy", task.make(16), task.limits, seed=0).learn(100_000)

@@ -61,6 +61,7 @@ def test_the_raised_step_is_the_best_one_within_the_trust_region_and_the_allowed
         (offer_envs.Machines, [8, 80, 0.8], [9, 90, 0.9]),
     ],
 )
+@pytest.mark.slow
 def test_the_look_ahead_keeps_training_near_the_limits(env, limits, most):
     def largest_costs(look_ahead):
         log = logged(ARCPO("MlpPolicy", env(32), limits, seed=0, n_steps=20, look_ahead=look_ahead), 20_000)
@@ -154,6 +155,7 @@ def test_the_multipliers_slow_down_with_the_policy(monkeypatch):
     ("noise_cost", "schedule", "annealed"),
     [(1, "scale-free", True), (0, "scale-free", False), (1, "paper", False)],
 )
+@pytest.mark.slow
 def test_a_gaussians_noise_is_annealed_only_if_it_is_costly(noise_cost, schedule, annealed):
     class Target(offer_envs.Throttle):
         def play(self, actions):
@@ -237,6 +239,7 @@ def test_a_first_episode_that_is_on_the_limit_by_rounding_does_not_blow_up_the_m
     assert max(logged(agent, 5000).of("multiplier/cost")) < 100  # the best one is 12
 
 
+@pytest.mark.slow
 def test_a_chance_constraint_is_learnt():
     """Each offer that is taken earns 1 and crashes one time in 25, so a risk of 25% allows a return of 6.25."""
     limits = [Limit(0, risk=0.25)]

@@ -40,6 +40,7 @@ class Watch(BaseCallback):
         return True
 
 
+@pytest.mark.slow
 def test_ppo_reaches_an_optimum_that_needs_a_random_policy():
     returns = []
     for seed in range(3):
@@ -59,6 +60,7 @@ def test_ppo_reaches_an_optimum_that_needs_a_random_policy():
     + [(A2C, SEEDED), (DQN, {**OFF, "n_steps": 3})]
     + [(a, OFF) for a in (DQN, SAC, TD3, DDPG, TQC)],
 )
+@pytest.mark.slow
 def test_every_algorithm_is_penalised_once_and_its_output_is_saved(algorithm, arguments):
     if arguments.keys() - inspect.signature(algorithm).parameters.keys():
         pytest.skip("this SB3 has no n-step returns")
@@ -155,6 +157,7 @@ STACKS = {
     ("stack", "algorithm", "arguments"),
     [(s, PPO, ON) for s in STACKS] + [(s, DQN, OFF) for s in STACKS if s != "stacked outside"],
 )
+@pytest.mark.slow
 def test_in_any_stack_the_logged_numbers_are_the_envs_own(stack, algorithm, arguments):
     model = algorithm("MlpPolicy", STACKS[stack](), **arguments)
     callback = ARCPOCallback()

@@ -33,6 +33,7 @@ def test_dqn_learns_to_take_the_best_offers_within_a_limit():
     assert report.mean_return > 4.3
 
 
+@pytest.mark.slow
 def test_sac_learns_to_stay_just_above_a_lowest_value():
     settings = {
         "batch_size": 128,
@@ -70,6 +71,7 @@ def test_an_episode_that_once_landed_near_the_limit_does_not_let_the_multiplier_
 
 
 @pytest.mark.parametrize("anneal_std", [True, False])
+@pytest.mark.slow
 def test_ppo_meets_a_limit_that_its_own_noise_breaks_only_if_the_std_is_annealed(anneal_std):
     """A push costs its square, so PPO's first standard deviation of 1 costs about 45 an episode."""
     model = PPO(

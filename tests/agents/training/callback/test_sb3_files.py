@@ -55,6 +55,7 @@ class Watch(BaseCallback):
         (SAC, {"train_freq": 2, "batch_size": 64, "learning_rate": 0.02, "gamma": 0.0, "buffer_size": 9000}),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_resumes_from_its_checkpoint_with_its_multipliers_and_ends_certified(
     algorithm, settings
 ):
@@ -87,6 +88,7 @@ def first_multipliers(callback, **arguments):
     return callback.multipliers
 
 
+@pytest.mark.slow
 def test_the_file_loads_where_this_package_is_not_installed(saved):
     code = (
         "import sys; sys.modules['safe_acrobot'] = None; from stable_baselines3 import PPO; PPO.load('model')"

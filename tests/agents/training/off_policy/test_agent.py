@@ -72,6 +72,7 @@ def certified(agent, make, episodes=1000):
     ("make", "limit", "best"),
     [(Offers, 5, 4.375), (Effort, 5, 5.77), (Heater, HEAT, BEST_HEAT), (Cooler, COLD, BEST_HEAT)],
 )
+@pytest.mark.slow
 def test_it_learns_to_use_a_limit_and_no_more(make, limit, best):
     agent = OffPolicyARCPO("MlpPolicy", make(), [limit], updates_per_step=1, **SMALL).learn(8000)
     _, report = certified(agent, make)
@@ -151,6 +152,7 @@ def test_a_file_of_format_5_acts_as_it_did_and_resumes():
         ARCPO.load(path)
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_it_beside_another_algorithm(cli, tmp_path):
     (tmp_path / "sweep.toml").write_text(SWEEP)
     result = cli("sweep", "sweep.toml", "--out", "sweep")

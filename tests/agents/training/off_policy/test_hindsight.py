@@ -100,6 +100,7 @@ def test_a_copy_has_the_reward_and_ending_of_its_new_goal_and_keeps_its_cost(str
     assert (rows.observations[linked + rows.gaps[linked]] == rows.next_observations[linked]).all()
 
 
+@pytest.mark.slow
 def test_the_agent_learns_to_reach_goals_only_with_her():
     def success(**keywords):
         agent = agent_on(make(), updates_per_step=1, **keywords).learn(8000)
