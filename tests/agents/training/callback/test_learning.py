@@ -28,9 +28,11 @@ def test_dqn_learns_to_take_the_best_offers_within_a_limit():
         **settings,
     )
     model.learn(16_000, callback := ARCPOCallback([6]))
-    report = certify(callback.output_policy, offer_envs.Offers(100), 500, seed=0)[1]
-    assert report.feasible
-    assert report.mean_return > 4.3
+    reports = [
+        certify(callback.output_policy, offer_envs.Offers(100), 500, seed=seed)[1] for seed in range(3)
+    ]
+    assert sum(report.feasible for report in reports) >= 2
+    assert min(report.mean_return for report in reports) > 4.3
 
 
 @pytest.mark.slow
