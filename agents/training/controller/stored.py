@@ -32,13 +32,13 @@ def state_of(controller: Any, with_members: bool) -> dict[str, Any]:
         "limits": stored_limits(controller.limits.each),
         "dual": controller.dual.state_dict(),
         **controller.schedule.state_dict(),
+        "round": controller.round.state_dict(),
         "scales": vars(controller.scales),
         "exploration": controller.temperature.state_dict(),
         **controller.cost_shaper.state_dict(),
     }
     if with_members:
         state["members"] = controller.members.state_dict()
-        state["round"] = controller.round.state_dict()
         state["episodes"] = (
             controller.tracker.running,
             controller.tracker.partial,
@@ -61,9 +61,10 @@ def load_into(controller: Any, state: dict[str, Any]) -> None:
     controller.scales = Scales(**state["scales"])
     controller.temperature = Temperature(controller.settings, **state["exploration"])
     controller.cost_shaper.load_state_dict(state)
+    if "round" in state:  # earlier entries in SB3's files lack it
+        controller.round = Round.restored(state["round"])
     if "members" in state:
         controller.members.load_state_dict(state["members"])
-        controller.round = Round.restored(state["round"])
         controller.tracker.running, controller.tracker.partial, controller.cost_shaper.tracker.running = (
             state["episodes"]
         )

@@ -87,6 +87,13 @@ def test_a_new_callback_in_each_call_of_learn_continues_from_the_multipliers():
     assert multiplier(lambda: ARCPOCallback([1])) == multiplier(lambda: same) > 0
 
 
+def test_a_round_that_is_longer_than_a_call_of_learn_goes_on_under_the_next_callback():
+    model = PPO("MlpPolicy", Scripted(length=10), n_steps=20, batch_size=20, n_epochs=1)
+    for _ in range(3):
+        model.learn(20, callback := ARCPOCallback([1], round_episodes=6), reset_num_timesteps=False)
+    assert callback.multipliers[0] > 0
+
+
 def test_steps_stored_without_the_callback_keep_their_rewards():
     callback = ARCPOCallback([1])
     model = DQN("MlpPolicy", Scripted(), buffer_size=500, learning_starts=999)
