@@ -92,7 +92,7 @@ class Actor(nn.Module):
 
     def _by_network(self, observations: Any, state: Any, deterministic: bool, masks: Any) -> tuple[Any, Any]:
         """What SB3's `predict` does, in tensors."""
-        others = {} if masks is None else {"action_masks": masks}
+        others = {"action_masks": masks} if self.spec.takes_masks else {}
         if state is None:
             actions = compat.predict_tensor(self.policy, observations, deterministic, **others)
         else:

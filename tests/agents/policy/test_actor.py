@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
+from sb3_contrib import MaskablePPO
+from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.policies import ActorCriticPolicy
 from toys import Spaces
@@ -68,3 +70,14 @@ def test_a_policy_that_has_acted_can_go_to_another_process(agent):
     policy.deterministic = True
     expected = policy.predict(np.ones(3))[0]
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(policy)).predict(np.ones(3))[0], expected)
+
+
+def test_a_masked_policys_own_rule_is_called_as_sb3_calls_it_even_without_masks():
+    class Own(MaskableActorCriticPolicy):
+        def _predict(self, observation, deterministic, action_masks):
+            return torch.ones(len(observation), dtype=torch.long)
+
+    model = MaskablePPO(Own, gym.make("CartPole-v1"))
+    assert actions_of(
+        Actor(PolicySpec.of(model), snapshot(model)), np.zeros((2, 4), np.float32)
+    ).tolist() == [1, 1]
