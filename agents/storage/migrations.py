@@ -133,7 +133,7 @@ def agent_state(state: State) -> State:
 
 
 def member_state(state: State) -> State:
-    """For `Member.restored`. Up to format 4, a plain actor-critic's member held one flat array."""
+    """For `Member.restored`. In earlier files, a plain actor-critic's member held one flat array."""
     if "tensors" in state:
         return state
     import torch

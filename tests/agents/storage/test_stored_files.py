@@ -1,4 +1,4 @@
-"""The files that `ARCPO.save` and `ARCPOCallback.save` wrote in format 4, with what those objects held."""
+"""The files that `ARCPO.save` and `ARCPOCallback.save` wrote in format 4, with what those objects held; a policy."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 from stable_baselines3 import PPO
 from toys import many
 
-from safe_acrobot.agents import ARCPO, ARCPOCallback, Limit
+from safe_acrobot.agents import ARCPO, ARCPOCallback, Limit, load_policy
 
 SAVED = Path(__file__).parents[2] / "fixtures" / "format-4-saved"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
@@ -34,3 +34,9 @@ def test_it_opens_whole_and_trains_on(kind):
 
     model.learn(800, None if kind == "agent" else trainer, reset_num_timesteps=False)
     assert max(trainer.output_policy.rounds) > max(expected["rounds"])
+
+
+def test_a_policy_whose_members_hold_tensors_acts_as_when_it_was_saved():
+    policy = load_policy(SAVED.parent / "format-5-policy.safetensors")
+    observations = np.random.default_rng(0).normal(size=(12, 6)).astype(np.float32)
+    assert policy.predict(observations)[0].tolist() == [2, 0, 2, 2, 2, 2, 2, 1, 0, 2, 0, 0]
