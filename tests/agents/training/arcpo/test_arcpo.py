@@ -1,4 +1,5 @@
 import gc
+import sys
 import tracemalloc
 
 import gymnasium as gym
@@ -146,6 +147,7 @@ def test_memory_stays_flat_on_a_run_ten_times_as_long():
     tracemalloc.start()
     for steps in 4000, 40_000:
         model.learn(steps)
+        sys._clear_type_cache()  # it keeps up to 4,096 of the names that NumPy looks up
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
