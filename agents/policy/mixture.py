@@ -295,9 +295,8 @@ class OutputPolicy:
             state["deterministic"],
         )
         policy.report = state["report"] and Report.restored(state["report"])
-        policy.spec.build(
-            policy.members[0]
-        )  # a network that cannot be built fails now, and not at the first action
+        # A network that cannot be built fails now, and not at the first action.
+        policy.spec.build(policy.members[0])
         return policy
 
     def reloaded(self) -> "OutputPolicy":

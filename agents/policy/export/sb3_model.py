@@ -71,7 +71,7 @@ def _place_statistics(member: Member, model: BaseAlgorithm, spare_normalizer: bo
 
 def _write_weights(spec: PolicySpec, member: Member, policy: BasePolicy) -> None:
     ignored = UNREGISTERED, *families.training_only(spec.policy_class), *families.training_only(type(policy))
-    source, target = acting_weights(spec.build(member)), acting_weights(policy)
+    source, target = acting_weights(spec.template), acting_weights(policy)
     for name in sorted({*source, *target} - {*policies.STATISTICS}):
         in_policy, in_model = (
             tuple(each[name].shape) if name in each else "absent" for each in (source, target)
@@ -84,7 +84,8 @@ def _write_weights(spec: PolicySpec, member: Member, policy: BasePolicy) -> None
     if len({each.activation for each in layers if each is not None}) > 1:
         raise IncompatibleModelError("its layers have another activation_fn than the policy's")
     shared = member.tensors.keys() & source.keys() & target.keys()
-    load_weights(policy, {name: source[name] for name in shared if source[name].shape == target[name].shape})
+    fitting = [name for name in shared if source[name].shape == target[name].shape]
+    load_weights(policy, {name: member.tensors[name] for name in fitting})
     for name in "actor", "q_net", "quantile_net":  # so that more training starts from the copy
         if hasattr(policy, f"{name}_target"):
             getattr(policy, f"{name}_target").load_state_dict(getattr(policy, name).state_dict())

@@ -11,9 +11,8 @@ from stable_baselines3.common.policies import BasePolicy
 
 from safe_acrobot.agents.policy.snapshots.member import Member
 
-Tensors = dict[
-    str, torch.Tensor
-]  # a memory: each has a row for each env, which is 0 at the start of an episode
+# A memory: each has a row for each env, which is 0 at the start of an episode.
+Tensors = dict[str, torch.Tensor]
 WHOLE_EPISODE = 2**31  # steps
 
 

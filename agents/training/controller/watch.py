@@ -1,11 +1,11 @@
 """Word during training that a limit is not being approached, or that the return has collapsed."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from safe_acrobot.agents.constraints.limits import Limits
+from safe_acrobot.agents.storage.attributes import StoredAttributes
 from safe_acrobot.agents.training.controller import alerts
 
 PARTS = 20  # of a run, in each of which the episodes are summed
@@ -16,7 +16,7 @@ LONGEST_WAIT = 0.7  # of the run: until then, a multiplier that is held back exc
 FIRST_EPISODES = 4
 
 
-class Watch:
+class Watch(StoredAttributes):
     """Each warning is given once in a run."""
 
     def __init__(self, n_costs: int) -> None:
@@ -25,12 +25,6 @@ class Watch:
         self._part = 0
         self._first_returns = np.zeros(0)
         self._warned = np.zeros(1 + n_costs, bool)
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in vars(self).keys() & state.keys()})
 
     def note_returns(self, returns: np.ndarray) -> None:
         """Of any episodes of training, so that the first are those of the untrained policy."""

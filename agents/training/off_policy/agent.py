@@ -216,11 +216,8 @@ class OffPolicyARCPO(ConstrainedAgent):
     def state_dict(self) -> dict[str, Any]:
         """All that training has changed, the replay buffer included."""
         own = {"replay": self.replay.state_dict(), "collector": self._collector.state_dict()}
-        return (
-            super().state_dict()
-            | own
-            | {"deployed": self._deployed.state_dict(), "updates_due": self._updates_due}
-        )
+        own |= {"deployed": self._deployed.state_dict()}
+        return super().state_dict() | own | {"updates_due": self._updates_due}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """The reverse of `state_dict`.

@@ -1,17 +1,16 @@
 """Whether observations show the time, in which case a time limit is an episode's true end."""
 
-from typing import Any
-
 import numpy as np
+
+from safe_acrobot.agents.storage.attributes import StoredAttributes
 
 FEWEST_TIMEOUTS = 3  # any reading may happen to be at its extreme in one or two
 
 
-class Clock:
+class Clock(StoredAttributes):
     """A reading is a clock if, at every time limit so far, it was beyond all its values where an action was taken.
 
     No step from such an observation is ever seen, so a critic's value of it would be a guess that nothing corrects.
-    Pardo and others (2018) explain why an agent that sees the time must not bootstrap there.
     """
 
     def __init__(self, size: int) -> None:
@@ -27,9 +26,3 @@ class Clock:
             self._is_clock &= np.array([observation, -observation]) > self._highest
             self._timeouts += 1
         return self._timeouts >= FEWEST_TIMEOUTS and bool(self._is_clock.any())
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in vars(self).keys() & state.keys()})

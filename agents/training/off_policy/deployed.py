@@ -1,8 +1,8 @@
 """Which episodes the deployed network plays in training, and whether the exploring ones can stand in for it."""
 
-from typing import Any
-
 import numpy as np
+
+from safe_acrobot.agents.storage.attributes import StoredAttributes
 
 FRACTIONS = 0.1, 0.3  # of the episodes, at the start and at the end of a run,
 ALONE_FACTOR = 2  # and this many times that while they alone move the multipliers
@@ -11,7 +11,7 @@ COMPARED = 4, 12  # the fewest and the most deployed episodes that are compared 
 CLEAR_ERRORS = 2.5  # standard errors
 
 
-class DeployedEpisodes:
+class DeployedEpisodes(StoredAttributes):
     """Exploration may use up a limit that the deployed network leaves unused, or the reverse.
 
     Where that shows clearly, the deployed episodes alone move the multipliers. Elsewhere all do: a few episodes are a
@@ -41,9 +41,3 @@ class DeployedEpisodes:
     def fraction(self, progress: float) -> float:
         usual = float(np.interp(progress, [0, 1], FRACTIONS))
         return ALONE_FACTOR * usual if self.count_alone(progress) else usual
-
-    def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: state[name] for name in vars(self).keys() & state.keys()})
