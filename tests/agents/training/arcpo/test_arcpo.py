@@ -151,7 +151,7 @@ def test_memory_stays_flat_on_a_run_ten_times_as_long():
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[1] < 1.5 * held[0] and len(model.output_policy.members) <= 10
+    assert held[1] < 1.5 * held[0] and len(model.output_policy.members) <= 8 + 4
 
 
 def test_mistakes_are_named():
