@@ -77,7 +77,7 @@ class DualSettings(Settings):
     """
 
     dual: Literal["arcpo", "pdo", "pid"] = "arcpo"
-    """The update of the multipliers: AR-CPO's accelerated one, plain dual ascent (PDO), or PID-Lagrangian."""
+    """The update of the multipliers: AR-CPO's, plain dual ascent (PDO), or PID-Lagrangian."""
     schedule: Literal["scale-free", "paper"] = "scale-free"
     """With "scale-free", step sizes adapt to the units of the rewards and costs. "paper" is the published
     algorithm in raw units, with none of this package's additions."""
@@ -87,7 +87,8 @@ class DualSettings(Settings):
     average_weight: Fraction | Auto = "auto"
     """The weight of the latest round in the averaged multipliers and in the output policy (α)."""
     search_weight: Fraction | Auto = "auto"
-    """The weight of the latest multipliers, against their average, in those that shape the reward (q)."""
+    """The weight of the latest multipliers, against their average, in those that shape the reward (q). "auto" is 1,
+    which turns the acceleration off. It is α under the paper's schedule, and at least 0.5 for `OffPolicyARCPO`."""
     regularization: NotNegative = 1e-4
     """The weight decay of the multipliers (μ)."""
     multiplier_bound: Annotated[float, Field(gt=0)] = 1000.0
@@ -113,9 +114,9 @@ class DualSettings(Settings):
     round_episodes: Count | Auto = "auto"
     """The fewest finished episodes in a round."""
     round_steps: Count | Auto = "auto"
-    """The fewest steps in a round, summed over the envs."""
+    """The fewest steps in a round, summed over the envs. "auto" is 1/200 of the run, up to 2,000."""
     max_members: Annotated[Whole, Field(ge=2, le=1024)] = 32
-    """The most policy snapshots that the output policy mixes."""
+    """The most policy snapshots that the output policy mixes. Half as many again are archived for `certify`."""
 
     @model_validator(mode="after")
     def _temperature_falls_geometrically(self) -> Self:
@@ -163,8 +164,8 @@ class LearnerSettings(Settings):
     look_ahead: bool = True
     """Whether to predict each update's effect on the costs, and raise the multipliers for one that would overshoot."""
     adaptive_kl: bool = True
-    """Whether the trust region, the critic's steps, and an "auto" `step_size` and `gae_lambda` shrink while the
-    policy gradient is mostly noise."""
+    """Whether the trust region, the critic's steps, and an "auto" `gae_lambda` shrink while the policy gradient is
+    mostly noise."""
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):

@@ -39,6 +39,7 @@ class AcceleratedDual:
         self.dual = np.zeros(size)  # step 2: λ
         self.average = np.zeros(size)  # step 2: λ̄
         self.excess = np.zeros(size)
+        self.at_crossing = np.zeros(size)  # λ when the excess last changed sign
 
     def state_dict(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "schedule"}
@@ -58,6 +59,17 @@ class AcceleratedDual:
         """Convert the multipliers to another unit."""
         self.dual = self.dual * factors
         self.average = self.average * factors
+        self.at_crossing = self.at_crossing * factors
+
+    def take_back_half(self, excess: np.ndarray) -> None:
+        """Where the excess has changed sign, undo half of what λ has moved since it last did. Not in the paper.
+
+        A policy lags its multiplier, so by then λ has gone too far, and the right value lies between the two. This is
+        Woodward's take-back-half controller. Call it before `update`.
+        """
+        has_crossed = excess * self.excess < 0
+        self.dual = np.where(has_crossed, (self.dual + self.at_crossing) / 2, self.dual)
+        self.at_crossing = np.where(has_crossed, self.dual, self.at_crossing)
 
     @property
     def multipliers(self) -> np.ndarray:

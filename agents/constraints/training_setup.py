@@ -34,6 +34,7 @@ class TrainingSetup:
     :param worst: The worst episodes of all training and of every member, which `max_cost` must allow for.
     :param lengths: The steps of the shortest and the longest episode, in training and in tests.
     :param record: The episodes that count in a test.
+    :param binding: For each cost whose multiplier was above 0 when training ended, the limit of its constraint value.
     """
 
     cost_limits: Checked | None = None
@@ -44,6 +45,7 @@ class TrainingSetup:
     worst: WorstEpisodes = field(default_factory=dict)
     lengths: Lengths | None = None
     record: Record = field(default_factory=Record)
+    binding: dict[str, float] = field(default_factory=dict)
 
     def limits_by_name(self) -> Checked | None:
         """The limits, as a dict wherever the costs have names."""
@@ -75,4 +77,5 @@ class TrainingSetup:
             state["worst"],
             state.get("lengths"),
             Record.restored(state.get("record", {})),
+            state.get("binding", {}),
         )

@@ -23,6 +23,7 @@ class LimitReport:
     :param ceiling: The worst that the bound allows an episode to be. None under a chance constraint.
     :param ceiling_kind: Where that is from: "given" as `max_cost`, "declared" by the env's `max_step_cost`,
         "derived" from a cost that is a bool, or "seen". None in a report from before format 5.
+    :param was_binding: Whether training ended under this same limit, with its multiplier above 0.
     """
 
     limit: Limit
@@ -36,6 +37,7 @@ class LimitReport:
     assumed_worst: float | None = None
     ceiling: float | None = None
     ceiling_kind: str | None = None
+    was_binding: bool = False
 
     @property
     def excess(self) -> float:

@@ -14,6 +14,7 @@ NOUNS = {
     "min": "lowest value",
     "last": "final value",
 }
+MUCH_UNUSED = 0.25  # of a limit
 CEILING_SOURCES = {
     "given": "max_cost",
     "declared": "the env's max_step_cost and time limit",
@@ -93,12 +94,26 @@ def assumption(result: LimitReport, episodes: int) -> list[str]:
     return [f"    Assumed: no episode has {worse} than {result.worst:.4g}, the worst seen, but {unseen}."]
 
 
+def unused(result: LimitReport) -> list[str]:
+    """A multiplier above 0 says that the limit costs return, so the best policy would use all of it."""
+    size = abs(result.target)
+    if not (result.was_binding and result.met and 0 < MUCH_UNUSED * size <= -result.excess):
+        return []
+    if abs(result.bound - result.target) < -result.excess / 2:
+        advice = "The test needed most of that room: a larger one may certify a higher return."
+    else:
+        advice = "Training may have overshot: a longer run, or another seed, may earn more."
+    return [
+        f"    {-result.excess / size:.0%} of this limit is unused, though its multiplier was above 0. {advice}"
+    ]
+
+
 def findings(limits: dict[str, LimitReport], episodes: int) -> list[str]:
     """What was found and assumed for each limit."""
     return [
         line
         for name, result in limits.items()
-        for line in (f"  {name}: {_finding(result)}", *assumption(result, episodes))
+        for line in (f"  {name}: {_finding(result)}", *assumption(result, episodes), *unused(result))
     ]
 
 

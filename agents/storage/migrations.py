@@ -32,7 +32,10 @@ def controller_state(state: State) -> State:
     return {
         "hinges": np.array([np.full(size, np.inf), np.zeros(size)]),
         "watch": {},
-    } | state
+        "carried": np.zeros(size),
+        **state,
+        "dual": {"at_crossing": state["dual"]["dual"].copy()} | state["dual"],
+    }
 
 
 def _record_of(members: list[State], rounds: int, round_steps: float) -> State:
@@ -125,7 +128,7 @@ def callback_state(state: State) -> State:
 def agent_state(state: State) -> State:
     """For `ARCPO.load_state_dict`."""
     state = callback_state(state)
-    learner = {"signal": {}} | state["learner"]
+    learner = {"signal": {}, "look_ahead": {}} | state["learner"]
     controller = state["controller"] and controller_state(state["controller"])
     if controller and learner.get("terminates") is False:  # format 2 chose γ by this flag
         controller = controller | {"fixed_length": controller["scales"].get("length", 0.0)}

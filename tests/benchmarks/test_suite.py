@@ -41,9 +41,9 @@ def with_runs(monkeypatch, *runs):
 def test_an_ablation_pairs_seeds_and_scores_an_uncertified_run_as_0(monkeypatch):
     with_runs(
         monkeypatch,
-        ("reference", 1, 0.9, True),
-        ("reference", 2, 0.8, True),
-        ("reference", 3, 0.1, True),
+        ("defaults", 1, 0.9, True),
+        ("defaults", 2, 0.8, True),
+        ("defaults", 3, 0.1, True),
         ("without-margin", 1, 1.2, False),
         ("without-margin", 2, 0.9, True),
     )
@@ -51,7 +51,7 @@ def test_an_ablation_pairs_seeds_and_scores_an_uncertified_run_as_0(monkeypatch)
     assert line["runs"] == 2
     assert line["change of mean score (95% interval)"] == "-40.0% (-90.0% to +10.0%)"
     assert line["change where both are certified"] == "+10.0% (+10.0% to +10.0%)"
-    assert line["certified with, without"] == "2, 1"
+    assert line["certified: defaults, variant"] == "2, 1"
 
 
 def test_the_penalty_to_beat_is_each_seeds_best_certified_one(monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 from safe_acrobot.agents.constraints.episodes import Episodes
 from safe_acrobot.agents.policy.mixture import OutputPolicy
 from safe_acrobot.agents.policy.snapshots.member import Member
+from safe_acrobot.agents.policy.snapshots.ranking import ranked
 from safe_acrobot.agents.report.bounds import ConfidenceBounds, last_look
 from safe_acrobot.agents.testing.certificate.estimates import Estimates
 from safe_acrobot.agents.testing.evaluation.adapters import MixtureAdapter
@@ -28,7 +29,7 @@ USUAL_LENGTH = 1000  # of an episode, if nothing says more
 
 
 def shortlist(policy: OutputPolicy, most: int, left_out: Collection[bytes] = ()) -> list[Member]:
-    """The members, once each. If they are too many: in turn the heaviest, the best in training, and the safest."""
+    """The members, once each. If they are too many: in turn the heaviest, the best `ranked`, and the archived."""
     kept: dict[bytes, Member] = {}
     weights: dict[bytes, float] = {}
     for member, weight in zip(policy.members, policy.weights, strict=True):
@@ -37,15 +38,9 @@ def shortlist(policy: OutputPolicy, most: int, left_out: Collection[bytes] = ())
             continue
         kept[key] = member.with_worst(kept[key].worst) if key in kept else member
         weights[key] = weights.get(key, 0.0) + weight
-    known = {
-        key: (member.trained_excess, member.trained_return or 0.0)
-        for key, member in kept.items()
-        if member.trained_excess is not None
-    }
     orders = [
         sorted(kept, key=lambda key: -weights[key]),
-        sorted(known, key=lambda key: (max(known[key][0], 0), -known[key][1])),
-        sorted(known, key=lambda key: known[key][0]) or list(kept),
+        [member.fingerprint() for member in ranked(kept.values())] or list(kept),
         [key for key in reversed(kept) if not weights[key]],
     ]
     turns = [key for keys in itertools.zip_longest(*orders) for key in keys if key is not None]

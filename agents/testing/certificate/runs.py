@@ -17,6 +17,7 @@ from safe_acrobot.agents.policy.snapshots.spec import PolicySpec, snapshot
 from safe_acrobot.agents.testing.certificate import search, selection
 from safe_acrobot.agents.testing.certificate.candidates import BUDGET, STEP_SHARE, Candidates, apportion
 from safe_acrobot.agents.testing.certificate.estimates import Estimates
+from safe_acrobot.agents.testing.certificate.search import PHASES
 from safe_acrobot.agents.testing.evaluation.evaluation import setup_of, with_record
 from safe_acrobot.agents.testing.evaluation.evaluator import Evaluator, OutOfStepsError
 from safe_acrobot.wrappers.costs import CostKey
@@ -25,7 +26,6 @@ from safe_acrobot.wrappers.lookup import env_attribute
 MOST_RUNS = 1000
 STREAM = 2**10  # between those of two runs' evaluators, so that none is a stream of `evaluate`
 SIFTING = 0.5  # of the selection's budget goes to the choice within each run
-PHASES = 3  # of the winners' episodes. Each gives more of them to the leader.
 
 
 def policy_of_model(model: BaseAlgorithm, observations: Any, setup: TrainingSetup) -> OutputPolicy:
@@ -145,7 +145,7 @@ def select(
         for policy, evaluator in zip(policies, evaluators, strict=True)
     ]
     shares = np.full(len(winners), 1 / len(winners))
-    for phase in range(PHASES):
+    for phase in range(PHASES):  # each gives more of its episodes to the leader
         steps = sum(evaluator.source_steps.total for evaluator in evaluators)
         affordable = (STEP_SHARE * max_steps - steps) / winners[0].candidates.steps_per_episode()
         left = min(BUDGET * episodes - sum(evaluator.played for evaluator in evaluators), affordable)

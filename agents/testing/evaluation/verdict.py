@@ -129,8 +129,13 @@ def decide(
         rounds = math.ceil(more / evaluator.env.num_envs) * evaluator.env.num_envs
         steps_needed = math.ceil(rounds * report.mean_length * evaluator.source_steps.most)
     successes = np.zeros(0) if played is None else played.successes[: plan.count]
+    targets = dict(zip(report.cost_names, setup.limits.constraint_limits.tolist(), strict=True))
     report = replace(
         report,
+        limits={
+            name: replace(part, was_binding=setup.setup.binding.get(name) == targets[name])
+            for name, part in report.limits.items()
+        },
         env=setup.ceilings.env.text,
         seed=evaluator.seed,
         success_rate=float(np.nan_to_num(successes).mean()) if np.isfinite(successes).any() else None,

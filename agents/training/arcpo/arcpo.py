@@ -11,8 +11,9 @@ from stable_baselines3.common.preprocessing import is_image_space
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.constraints.limits import CostLimits, Limits
 from safe_acrobot.agents.settings import ARCPOKeywords, ARCPOSettings, spell_out
-from safe_acrobot.agents.training.arcpo import horizon, look_ahead, staggering
+from safe_acrobot.agents.training.arcpo import horizon, staggering
 from safe_acrobot.agents.training.arcpo.learner import Learner, Objective
+from safe_acrobot.agents.training.arcpo.look_ahead import Constraints
 from safe_acrobot.agents.training.arcpo.rollout import Rollout, collect
 from safe_acrobot.agents.training.constrained import charts
 from safe_acrobot.agents.training.constrained.agent import ConstrainedAgent, OnStep
@@ -108,7 +109,6 @@ class ARCPO(ConstrainedAgent):
             return False
         assert self.controller is not None
         bonus = self.controller.temperature.bonus(rollout.neg_log_prob, rollout.actions, self.action_space)
-        self.controller.schedule.step_fraction = self._step_fraction()
         self._end_round_if_over()  # steps 7, 8 and 10, then 4: update the multipliers
         self._end_rollout(callback)
         self._train(rollout, bonus)  # step 5: ascend the regularised Lagrangian
@@ -135,19 +135,33 @@ class ARCPO(ConstrainedAgent):
         self._mid_rollout = False
         return rollout if continue_training else None
 
-    def _step_fraction(self) -> float:
-        """The fraction of their full size that the next steps of the policy and the multipliers have."""
-        return self.learner.signal.step_fraction if self.settings.adaptive_kl else 1.0
-
     def _rollout_steps(self) -> int:
         return horizon.rollout_steps(self.settings, planned_steps(self), self.n_envs)
 
     def _stagger(self, cost_env: CostVecEnv) -> None:
         if self.controller is not None and self._can_stagger:
+            length = int(self.controller.fixed_length)
+            self.controller.schedule.lockstep_steps = (
+                self.n_envs * length if length > self._rollout_steps() else 0
+            )
             restarted = staggering.envs_to_restart(self.controller, self.n_envs, self._rollout_steps())
             if restarted.any():
                 self._last_obs = cost_env.reset_some(restarted, self._last_obs)
                 self.controller.drop_episodes(restarted)
+
+    def _constraints(self, rollout: Rollout) -> Constraints | None:
+        """What the look-ahead needs, or None if it is off."""
+        controller = self.controller
+        assert controller is not None
+        if not self.settings.look_ahead or self.settings.is_paper_schedule or not self._rounds():
+            return None
+        covers = staggering.covers_an_episode(controller, len(rollout.dones), self.n_envs, self._can_stagger)
+        return Constraints(
+            values=controller.present_values(rollout.rewards_and_costs if covers else None),
+            targets=controller.targets,
+            per_step_cost=controller.value_per_step_cost(),
+            weights=np.pad(controller.cost_weights().T, ((1, 1), (0, 0))),
+        )
 
     def _train(self, rollout: Rollout, bonus: np.ndarray) -> None:
         """One update of the policy and the critic. `bonus` is the entropy bonus of each step."""
@@ -155,32 +169,20 @@ class ARCPO(ConstrainedAgent):
         assert controller is not None
         settings = self.settings
         self.learner = self.learner.for_policy(self.policy)
-        watched = np.zeros(0, int)  # the costs that the look-ahead predicts
-        allowed_changes = np.zeros(0)
-        if settings.look_ahead and not settings.is_paper_schedule and self._rounds():
-            watched = np.flatnonzero(np.isfinite(controller.limits.constraint_limits))
-            covers = staggering.covers_an_episode(
-                controller, len(rollout.dones), self.n_envs, self._can_stagger
-            )
-            slack = controller.slack_per_step(
-                rollout.rewards_and_costs if covers else None,
-                with_margin=look_ahead.needs_margin(self.learner.signal.fraction),
-            )
-            allowed_changes = look_ahead.allowed_changes(slack[watched])
         weights = np.array([1.0, *-controller.penalty_weights, controller.temperature.value])
         fixed_length = controller.fixed_length if self._rounds() else None
         objective = Objective(
             weights=weights,
             gammas=horizon.discounts(settings, fixed_length, len(weights)),
-            cost_weights=np.pad(controller.cost_weights()[watched].T, ((1, 1), (0, 0))),
-            allowed_changes=allowed_changes,
+            constraints=self._constraints(rollout),
             follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,
             solve_value_offsets=not settings.is_paper_schedule,
+            damping_follows_std=not settings.is_paper_schedule,
         )
         progress = self.num_timesteps / planned_steps(self)
         logged, increases, advantages = self.learner.update(rollout, bonus, objective, progress)
-        for cost, increase in zip(watched, increases, strict=True):
-            logged[f"look_ahead/{controller.names[cost]}"] = float(increase)
+        for cost in np.flatnonzero(np.isfinite(controller.limits.constraint_limits[: len(increases)])):
+            logged[f"look_ahead/{controller.names[cost]}"] = float(increases[cost])
         if isinstance(self.action_space, spaces.Box):
             if not settings.is_paper_schedule:
                 policies.cap_std(self.policy)

@@ -1,6 +1,7 @@
 """Entropy-regularised TRPO with a critic head for the reward, each cost and the entropy."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from safe_acrobot.agents.settings import LearnerSettings, annealed
 from safe_acrobot.agents.training.arcpo import horizon
 from safe_acrobot.agents.training.arcpo.advantages import Transitions
 from safe_acrobot.agents.training.arcpo.critic import Critic
+from safe_acrobot.agents.training.arcpo.look_ahead import Constraints, LookAhead
 from safe_acrobot.agents.training.arcpo.network import network_for
 from safe_acrobot.agents.training.arcpo.rollout import Rollout
 from safe_acrobot.agents.training.arcpo.step_size import GradientSignal
@@ -20,13 +22,21 @@ from safe_acrobot.agents.training.arcpo.trpo import Batch, TrustRegion
 from safe_acrobot.wrappers.batches import row
 
 
-def _units(policy: policies.MlpPolicy, split: int, size: int) -> np.ndarray:
-    """The unit of each parameter. The actor's last layer, which ends at `split`, has the units of the actions."""
+def _units(policy: policies.MlpPolicy, split: int, size: int, follow_std: bool) -> np.ndarray:
+    """The unit of each parameter. The actor's last layer, which ends at `split`, has the units of the actions.
+
+    With `follow_std`, the actor's shrink with a Gaussian's standard deviation. Its Fisher matrix grows as that falls,
+    and a fixed damping would let a step change the policy wildly in states that the batch lacks. With more actions
+    they shrink less: the matrix then has a higher rank, and a few conjugate gradient steps never reach such directions.
+    """
     units = np.ones(size, np.float32)
     if isinstance(policy.action_space, spaces.Box):
         half = policies.half_range(policy.action_space)
         last = np.append(np.repeat(half, policy.mlp_extractor.latent_dim_pi), half)
         units[split - len(last) : split] = last
+        if follow_std:
+            stds = np.exp(policy.log_std.detach().numpy()) / (policies.INITIAL_STD * half)
+            units[:split] *= min(1.0, float(stds.mean())) ** (1 / len(stds))
     return units
 
 
@@ -42,17 +52,17 @@ class Objective(NamedTuple):
 
     weights: np.ndarray  # of each term in the Lagrangian
     gammas: np.ndarray  # the discount of each term
-    cost_weights: np.ndarray  # of each term in each cost that the look-ahead watches, shape (n_terms, n)
-    allowed_changes: np.ndarray  # of each of those costs' mean per step, shape (n,)
+    constraints: Constraints | None  # for the look-ahead, if it is on
     follow_noise: bool  # whether step sizes follow the noise of the gradient
     solve_value_offsets: bool  # whether the critic's constant term is solved for, and not only learnt
+    damping_follows_std: bool
 
 
 class Update(NamedTuple):
     """What one update found."""
 
     logged: dict[str, float]
-    increases: np.ndarray  # what the look-ahead added to each multiplier that it watches
+    increases: np.ndarray  # what the look-ahead added to each multiplier, if it is on
     advantages: np.ndarray  # of the Lagrangian, for each step
 
 
@@ -65,6 +75,7 @@ class Learner:
         self.settings = settings
         self.rng = rng
         self.signal = GradientSignal()
+        self.look_ahead = LookAhead()
         policy.set_training_mode(False)
         actor = policies.actor_modules(policy)
         critic = policies.critic_modules(policy)
@@ -73,9 +84,8 @@ class Learner:
         split = len(parameters) - sum(part.numel() for part in log_std)
         self.actor = network_for(policy, actor, parameters[:split])
         self.distribution = distribution_for(policy.action_space, parameters[split:])
-        self.trust_region = TrustRegion(
-            parameters, self.actor, self.distribution, _units(policy, split, len(parameters))
-        )
+        self.trust_region = TrustRegion(parameters, self.actor, self.distribution)
+        self._units = partial(_units, policy, split, len(parameters))
         network = network_for(policy, critic, policies.shared_array(policies.parameters_of(critic)))
         self.critic = Critic(network, *(part.detach().numpy() for part in policy.value_net.parameters()))
         self._normalizers = [m for m in (actor[0], critic[0]) if isinstance(m, policies.NormalizingExtractor)]
@@ -96,6 +106,7 @@ class Learner:
             "seen": vars(self._observation_rms),
             "rng": self.rng.bit_generator.state,
             "signal": vars(self.signal),
+            "look_ahead": self.look_ahead.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -105,6 +116,8 @@ class Learner:
         self._observation_rms.count = state["seen"]["count"]
         self.rng.bit_generator.state = state["rng"]
         self.signal = GradientSignal(**state["signal"])
+        self.look_ahead = LookAhead()
+        self.look_ahead.load_state_dict(state["look_ahead"])
 
     def update(self, rollout: Rollout, bonus: np.ndarray, objective: Objective, progress: float) -> Update:
         """Take one step of the policy, and then fit the critic.
@@ -136,21 +149,28 @@ class Learner:
             rollout.actions,
             (lagrangian - lagrangian.mean()) / std,
         )
-        costs = advantages @ np.float32(objective.cost_weights)
+        constraints = objective.constraints
+        costs = advantages[:, :0] if constraints is None else advantages @ np.float32(constraints.weights)
         costs -= costs.mean(0)
         cost_stds = costs.std(0) + np.float32(1e-30)
 
         max_kl = step_fraction * annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
-        halves = _halves(n_steps, n_envs) if objective.follow_noise else None
+        halves = _halves(n_steps, n_envs) if objective.follow_noise or constraints is not None else None
+        self.trust_region.units = self._units(follow_std=objective.damping_follows_std)
+        largest = cost_stds * np.sqrt(2 * max_kl)
+        allowed = largest if constraints is None else self.look_ahead.allowed_changes(constraints, largest)
         step = self.trust_region.step(
             batch,
             max_kl,
             settings,
             self.rng,
             costs / cost_stds,
-            objective.allowed_changes / cost_stds,
+            allowed / cost_stds,
             halves,
+            self.signal.fraction,
         )
+        if constraints is not None:
+            self.look_ahead.note_step(constraints, step.predicted * cost_stds, largest)
         if step.squares is not None:
             self.signal.update(*step.squares)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import linalg
 
 from safe_acrobot.agents.networks.distributions import Categorical, Distribution, Gaussian
 from safe_acrobot.agents.settings import LearnerSettings
@@ -30,22 +31,8 @@ def conjugate_gradient(
     product: Callable[[np.ndarray], np.ndarray], target: np.ndarray, steps: int
 ) -> np.ndarray:
     """Approximately solves product(x) = target."""
-    solution = np.zeros_like(target)
-    residual = target.copy()
-    direction = target.copy()
-    size = float(residual @ residual)
-    first_size = size
-    for _ in range(steps):
-        curvature = product(direction)
-        length = size / float(direction @ curvature)
-        solution += length * direction
-        residual -= length * curvature
-        before = size
-        size = float(residual @ residual)
-        if size <= 1e-10 * first_size:
-            break
-        direction = residual + size / before * direction
-    return solution
+    matrix = linalg.LinearOperator((len(target), len(target)), product, dtype=target.dtype)
+    return linalg.cg(matrix, target, maxiter=steps)[0]
 
 
 class Batch(NamedTuple):
@@ -60,6 +47,7 @@ class Batch(NamedTuple):
 class StepResult(NamedTuple):
     kl: float  # the divergence that the policy moved
     increases: np.ndarray  # of each multiplier by the look-ahead, in the units of the two kinds of advantage
+    predicted: np.ndarray  # the change of each cost's mean, in the unit of its advantages
     squares: tuple[float, float] | None  # for `GradientSignal.update`
 
 
@@ -80,7 +68,7 @@ class TrustRegion:
         self.actor = actor
         self.distribution = distribution
         self._split = len(actor.parameters)
-        self._units = units
+        self.units = units
 
     def gradients(self, batch: Batch, others: list[np.ndarray]) -> np.ndarray:
         """Of the mean of advantage × log π: a row for the batch's advantages, and one for each of `others`."""
@@ -115,7 +103,7 @@ class TrustRegion:
                 )
                 total[:split] += self.actor.backward(graph, output_gradient)
                 total[split:] += log_std_gradient
-            return total / size + damping * direction / self._units**2
+            return total / size + damping * direction / self.units**2
 
         return product
 
@@ -128,6 +116,7 @@ class TrustRegion:
         cost_advantages: np.ndarray,
         allowed_changes: np.ndarray,
         halves: np.ndarray | None = None,
+        signal: float = 1.0,
     ) -> StepResult:
         """Improve the policy by one natural-gradient step.
 
@@ -138,6 +127,7 @@ class TrustRegion:
         :param cost_advantages: Centred advantages of each cost that the look-ahead watches, shape (size, n).
         :param allowed_changes: By how much the step may raise the mean of each, shape (n,).
         :param halves: 1 or -1 for each step. If given, the noise of the gradient is measured.
+        :param signal: The fraction of recent gradients that was not noise.
         """
         size = len(batch.actions)
         n_costs = len(allowed_changes)
@@ -148,13 +138,13 @@ class TrustRegion:
         increases = np.zeros(n_costs)
         norm = float(np.linalg.norm(gradients[0]))
         if not 1e-12 < norm < np.inf:
-            return StepResult(0.0, increases, None)
+            return StepResult(0.0, increases, np.zeros(n_costs), None)
         rows = rng.permutation(size)[: max(MIN_FISHER_ROWS, int(size * settings.fisher_share))]
         product = self.fisher_product(row(batch.inputs, rows), len(rows), settings.cg_damping)
 
         def natural(gradient: np.ndarray) -> np.ndarray:
             """F⁻¹ times the gradient's unit vector."""
-            units = self._units
+            units = self.units
             target = units * gradient / float(np.linalg.norm(gradient))
             return units * conjugate_gradient(lambda v: units * product(units * v), target, settings.cg_steps)
 
@@ -185,15 +175,18 @@ class TrustRegion:
             directions += [natural(cost_gradients[cost]) for cost in overshot]
             stacked = np.vstack([gradients[0], cost_gradients[watched]])
             solved = _natural_gradients(stacked, np.array(directions), product)
-            increases[watched], scale = raised_step(solved @ stacked.T, allowed_changes[watched], max_kl)
+            increases[watched], scale = raised_step(
+                solved @ stacked.T, allowed_changes[watched], max_kl, signal
+            )
             update = (scale * np.append(1, -increases[watched]) @ solved).astype(np.float32)
         if watched:
             batch = batch._replace(advantages=batch.advantages - cost_advantages @ increases)
-        return StepResult(self._line_search(batch, update, max_kl), increases, squares)
-
-    def _line_search(self, batch: Batch, update: np.ndarray, max_kl: float) -> float:
-        """Take as much of the update as improves the batch's advantage within the trust region. Return the KL."""
         start = self.parameters.copy()
+        kl = self._line_search(batch, start, update, max_kl)
+        return StepResult(kl, increases, cost_gradients @ (self.parameters - start), squares)
+
+    def _line_search(self, batch: Batch, start: np.ndarray, update: np.ndarray, max_kl: float) -> float:
+        """Take as much of the update as improves the batch's advantage within the trust region. Return the KL."""
         old_log_prob = self.distribution.log_prob(batch.old_distribution, batch.actions)
         for attempt in range(LINE_SEARCH_STEPS):
             self.parameters[:] = start + np.float32(LINE_SEARCH_SHRINK**attempt) * update

@@ -86,6 +86,7 @@ class ConstrainedMixin:
             worst=controller.all_time_worst(),
             lengths=controller.lengths,
             record=controller.record,
+            binding=controller.binding_limits(),
         )
 
     @property

@@ -214,10 +214,11 @@ class LagrangeController:
         )
         over_targets = np.where(np.isfinite(limits.constraint_limits), mean.costs - self.targets, 0.0)
         excess = self.schedule.excess(over_targets, unit, len(episodes))
+        if self.schedule.takes_back_half and self.settings.dual == "arcpo":
+            self.dual.take_back_half(excess)
         weight = self.dual.update(excess)  # steps 6 to 8
         self.members.add(member, weight)  # step 10
-        standard_errors = np.sqrt(self.scales.recent.variance / len(episodes)) / unit
-        self.members.update_archive(member, float(standard_errors.max()))
+        self.members.update_archive(member)
         self.mean_costs += weight * (mean.costs - self.mean_costs)
 
         multiplier_unit = self.scales.multiplier if self.schedule.is_scale_free else 1.0
@@ -248,7 +249,7 @@ class LagrangeController:
         if not self.rounds and np.ptp(episodes.lengths) == 0:
             self.fixed_length = float(episodes.lengths[0])
 
-        explained = finished_round.sums[1:] / finished_round.steps * self._value_per_step_cost()
+        explained = finished_round.sums[1:] / finished_round.steps * self.value_per_step_cost()
         unexplained = values.mean(0) - explained
         self.value_offset += forgetting(self.dual.round) * (unexplained - self.value_offset)
         limit_sizes = self.cost_shaper.limit_sizes(self.scales.first_step_size)
@@ -270,7 +271,7 @@ class LagrangeController:
         slack = np.where(slack > 0, slack, unit)
         # A policy that is on a limit on a peak is still charged for coming near it.
         charged = np.where(self.limits.is_peak, self.scales.recent.step_size, 0)
-        self.schedule.note_scales(self.scales, slack / self._value_per_step_cost() + charged, progress)
+        self.schedule.note_scales(self.scales, slack / self.value_per_step_cost() + charged, progress)
 
     def _margin_for_test(self) -> np.ndarray:
         late = self.record.worst()
@@ -283,21 +284,27 @@ class LagrangeController:
         indicator_sizes = self.scales.indicator_size if self.scales.rounds else np.zeros(len(self.limits))
         return self.cost_shaper.weights(self.dual.average, indicator_sizes)
 
-    def _value_per_step_cost(self) -> np.ndarray:
+    def value_per_step_cost(self) -> np.ndarray:
+        """How much each constraint value rises if its step cost rises by 1 at every step."""
         return self.cost_shaper.value_per_step_cost(self.scales.length, self.scales.indicator_size)
 
-    def slack_per_step(self, shaped: np.ndarray | None, with_margin: bool) -> np.ndarray:
-        """By how much each mean shaped cost per step may rise before its constraint value reaches the limit.
+    def present_values(self, shaped: np.ndarray | None) -> np.ndarray:
+        """The freshest estimate of the constraint values.
 
         :param shaped: The latest steps, if they cover all parts of an episode. They measure the present policy,
             where finished episodes measure the policies of several updates ago.
-        :param with_margin: Whether to measure to the targets in place of the limits.
         """
-        limits = self.targets if with_margin else self.limits.constraint_limits
         if shaped is None:
-            return (limits - self.scales.latest.mean) / self._value_per_step_cost()
+            return self.scales.latest.mean
         rates = shaped[..., 1 : 1 + len(self.limits)].mean((0, 1))
-        return (limits - self.value_offset) / self._value_per_step_cost() - rates
+        return self.value_offset + rates * self.value_per_step_cost()
+
+    def binding_limits(self) -> dict[str, float]:
+        """The limit of each constraint value whose multiplier is above 0, by the name of its cost."""
+        return {
+            self.names[k]: float(self.limits.constraint_limits[k])
+            for k in np.flatnonzero(self.dual.dual).tolist()
+        }
 
     def _keys(self) -> list[str]:
         sources = self.layout.sources or self.names

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from safe_acrobot.agents.policy.snapshots.member import Member
+from safe_acrobot.agents.policy.snapshots.ranking import ranked
 
-VIOLATION_LEVELS = -0.5, -0.25, 0.0, 0.25, 1.0, np.inf  # as fractions of the limit
-RATED = "safest", "best within"  # start the roles that members compete for
+RATED = (
+    "best within",
+    "safest",
+)  # start the roles that members compete for. Only earlier files have the second.
 STORED = "stored"  # starts the role of a member that was found in a file
 
 
@@ -25,7 +28,7 @@ class Members:
         self._rng = rng
         self.members: list[Member] = []
         self.weights = np.zeros(0)
-        self.archive: dict[str, tuple[float, Member]] = {}  # for each role, the highest rating and who has it
+        self.archive: dict[str, tuple[float, Member]] = {}  # by role. Files hold a number beside each.
 
     def add(self, member: Member, weight: float) -> None:
         self.latest = member
@@ -40,21 +43,12 @@ class Members:
             self.weights = np.delete(self.weights, dropped)
             del self.members[dropped]
 
-    def update_archive(self, member: Member, standard_error: float) -> None:
-        """Keep the safest member so far, and the one of highest return within each level of violation.
-
-        :param member: That of the latest round.
-        :param standard_error: Of its `trained_excess`.
-        """
-        assert member.trained_excess is not None and member.trained_return is not None
-        violation = member.trained_excess + standard_error
-        ratings = {"safest": -violation - standard_error}
-        for level in VIOLATION_LEVELS:
-            if violation <= level:
-                ratings[f"best within {level:+}"] = member.trained_return
-        for role, rating in ratings.items():
-            if role not in self.archive or rating >= self.archive[role][0]:
-                self.archive[role] = (rating, member)
+    def update_archive(self, member: Member) -> None:
+        """Let the latest round's member compete for the archive, which holds half as many as the mixture."""
+        rivals = [held for role, (_, held) in self.archive.items() if role.startswith(RATED)]
+        self.forget_ratings()
+        for place, kept in enumerate(ranked([*rivals, member])[: max(2, self.capacity // 2)]):
+            self.keep(f"{RATED[0]} {place}", kept)
 
     def keep(self, role: str, member: Member) -> None:
         """Archive a policy whatever its return and costs, in place of any other with this role."""

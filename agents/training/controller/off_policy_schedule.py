@@ -6,9 +6,10 @@ import numpy as np
 
 from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.training.controller.scales import Scales
-from safe_acrobot.agents.training.controller.schedule import ROUNDS, Schedule
+from safe_acrobot.agents.training.controller.schedule import ROUNDS, Schedule, clip_violation
 
 PROPORTIONAL_GAIN = 0.5
+LEAST_SEARCH_WEIGHT = 0.5  # q
 # The penalty past which a multiplier cannot rise, in units of the return, is 1 at first. It is this for a sparse cost,
 SPARSE_PENALTY = 0.15
 LAST_PENALTY = 10.0  # and this for any at the end
@@ -26,6 +27,8 @@ class OffPolicySchedule(Schedule):
     the return, that lifts as the run goes on.
     """
 
+    takes_back_half = False
+    step_gain = 2.0
     least_scale = 0.0  # where rewards come in spikes, a penalty of their RMS drowns the rest of them
 
     def __init__(self, settings: DualSettings, n_costs: int) -> None:
@@ -54,13 +57,15 @@ class OffPolicySchedule(Schedule):
     def _break_even(self) -> np.ndarray:
         return self._cancelling
 
-    def excess(self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
-        excess = super().excess(over_targets, unit, n_episodes)
+    def _clipped(self) -> np.ndarray:
         self.violation[:] = np.minimum(self.violation, LARGEST_REMEMBERED)
-        return excess
+        return clip_violation(self.violation)
 
     def is_holding_back(self, dual: np.ndarray) -> np.ndarray:
         return dual >= 0.9 * self._cap
+
+    def _search_weight(self, average_weight: float) -> float:
+        return max(average_weight, LEAST_SEARCH_WEIGHT)
 
     def _lead(self) -> float:
         return PROPORTIONAL_GAIN

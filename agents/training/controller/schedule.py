@@ -8,27 +8,28 @@ from safe_acrobot.agents.constraints.duals import Parameters, paper_weight
 from safe_acrobot.agents.settings import DualSettings
 
 PAPER_STEP_SIZES = {"arcpo": 0.0003, "pdo": 0.0005, "pid": 0.0005}
-ROUNDS = 200  # a short run still gets this many updates of the multipliers, if its episodes allow
-ROUND_STEPS = 2000  # a long run gets more, since a round need be no longer than this
-ROUND_EPISODES = 4  # one episode is a noisy measure,
-FEWEST_ROUNDS = 50  # but a run with fewer rounds than this would hardly move its multipliers
+ROUNDS = 200  # a round takes at least one part in this many of the run's steps,
+ROUND_EPISODES = 4  # and up to this many parts, until it has this many episodes
+ROUND_STEPS = 2000  # a long run has more rounds, since they need no more steps than this
+MOST_ROUNDS = (
+    2000  # η and α are no smaller than for this many, or a very long run would hardly move its multipliers
+)
+SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes
+AVERAGING_RATE = 0.1  # moving averages follow about the last ten rounds
 SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves by addition, above it by ratio
 LARGE_MULTIPLIER = 0.5  # of its break-even value: above this it moves by addition again
-STEP_GAIN = 2.0  # η is this times the root of `round_fraction`, as for a subgradient method
-STEP_RANGE = 0.045, 0.75  # a smaller η never reaches the right multiplier, and a larger one oscillates
 OUTPUT_FRACTION = 0.1  # the output policy draws mostly on this last fraction of the run
-WEIGHT_RANGE = 0.01, 0.5  # of α, so that it spans at most about 100 rounds, and at least 2
-LEAST_SEARCH_WEIGHT = 0.5  # with a smaller q, the penalty lags the multipliers and costs return
 PROPORTIONAL_GAIN = 3  # it lets a multiplier fall before the policy gives up
-AVERAGING_RATE = 0.1  # moving averages follow about the last ten rounds
-SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes,
-SMOOTHING_FRACTION = 0.05  # or over this fraction of a run that has few
 LARGEST_VIOLATION = 0.65  # of a limit: the multipliers move no faster for a larger one
 
 
 def forgetting(rounds: int) -> float:
     """The rate of a moving average: a plain mean at first, and then an exponential one."""
     return max(AVERAGING_RATE, 1 / rounds)
+
+
+def clip_violation(violation: np.ndarray) -> np.ndarray:
+    return np.clip(violation, -LARGEST_VIOLATION, LARGEST_VIOLATION)
 
 
 def break_even_multiplier(scale: np.ndarray, violation: np.ndarray) -> np.ndarray:
@@ -46,38 +47,47 @@ class Schedule:
     """Works out the keywords that are "auto", in the problem's own units. Arrays have an entry for each limit."""
 
     is_scale_free = True
+    takes_back_half = True  # see `AcceleratedDual.take_back_half`
+    step_gain = 3.0  # η is this times the root of `round_fraction`, as for a subgradient method
     least_scale = 1.0  # of a multiplier, in its own unit
 
     def __init__(self, settings: DualSettings, n_costs: int) -> None:
         self.settings = settings
         self.round_fraction = 0.0  # of the run that one round takes, as a moving average
         self.action_dim = 0  # with more continuous actions, a cost responds more steeply to its multiplier
-        # The fraction of their full size that the policy's steps have. The multipliers' steps shrink with them, or
-        # they would wind up while the policy is slow to respond.
-        self.step_fraction: Any = 1.0
+        self.lockstep_steps = (
+            0  # of one episode in each env, if they are staggered, so that rounds stay as long
+        )
         self.scale = np.ones(n_costs)  # `Scales.natural_multiplier`. It sets how fast a multiplier leaves 0.
         # Of the targets: normalised, and smoothed over the latest episodes.
         self.violation = np.zeros(n_costs)
+        self._carried = np.zeros(n_costs)  # what the clip cut off the latest violation
 
     def state_dict(self) -> dict[str, Any]:
-        return {"pace": self.round_fraction, "multiplier_scale": self.scale, "violation": self.violation}
+        return {
+            "pace": self.round_fraction,
+            "multiplier_scale": self.scale,
+            "violation": self.violation,
+            "carried": self._carried,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.round_fraction = float(state["pace"])
         self.scale[:], self.violation[:] = state["multiplier_scale"], state["violation"]
+        self._carried[:] = state["carried"]
 
     def round_is_over(self, steps: int, episodes: int, total_steps: int) -> bool:
         """Whether a round that has had these steps and finished episodes is long enough."""
         min_steps = self.settings.round_steps
         if min_steps == "auto":
-            min_steps = min(total_steps // ROUNDS, ROUND_STEPS)
+            min_steps = max(min(total_steps // ROUNDS, ROUND_STEPS), self.lockstep_steps)
         min_episodes = self.settings.round_episodes
         if min_episodes == "auto":
-            min_episodes = 1 if steps * FEWEST_ROUNDS >= total_steps else ROUND_EPISODES
+            min_episodes = 1 if steps * ROUNDS >= total_steps * ROUND_EPISODES else ROUND_EPISODES
         return steps >= min_steps and episodes >= min_episodes
 
     def note_round(self, t: int, fraction_of_run: float) -> None:
-        self.round_fraction += forgetting(t) * (fraction_of_run - self.round_fraction)
+        self.round_fraction += forgetting(t) * (max(fraction_of_run, 1 / MOST_ROUNDS) - self.round_fraction)
 
     def note_scales(self, scales: Any, slack_per_step: np.ndarray, progress: float) -> None:
         """Take the `Scales` at the end of a round. `progress` is the fraction of training that is done."""
@@ -87,24 +97,31 @@ class Schedule:
         """What moves the multipliers: a round's violation, normalised and clipped.
 
         It is smoothed first. Otherwise the clip would cut off most of a rare, large cost in a round of few episodes.
+        A run with few episodes smooths over no more of its steps than a moving average of the shortest rounds would.
         """
-        rate = min(1.0, max(n_episodes / SMOOTHING_EPISODES, self.round_fraction / SMOOTHING_FRACTION))
+        rate = min(1.0, max(n_episodes / SMOOTHING_EPISODES, self.round_fraction * ROUNDS * AVERAGING_RATE))
         self.violation += rate * (over_targets / unit - self.violation)
-        return np.clip(self.violation, -LARGEST_VIOLATION, LARGEST_VIOLATION)
+        return self._clipped()
+
+    def _clipped(self) -> np.ndarray:
+        """What is cut off counts in the next round. A rare cost is cut only from above, and would settle too high."""
+        total = self.violation + self._carried
+        self._carried = clip_violation(total - clip_violation(total))
+        return clip_violation(total)
 
     def is_holding_back(self, dual: np.ndarray) -> np.ndarray:
         """Which multipliers it is keeping from rising for now."""
         return np.zeros(len(dual), bool)
 
     def _average_weight(self, t: int) -> float:
-        steady_weight = float(np.clip(1 / OUTPUT_FRACTION * self.round_fraction, *WEIGHT_RANGE))
-        return max(paper_weight(t, horizon=t + 1), steady_weight)
+        return max(paper_weight(t, horizon=t + 1), min(self.round_fraction / OUTPUT_FRACTION, 1.0))
 
     def _search_weight(self, average_weight: float) -> float:
-        return max(average_weight, LEAST_SEARCH_WEIGHT)
+        """With a smaller q, the penalty lags the multipliers."""
+        return 1.0
 
     def _step_size(self) -> Any:
-        return float(np.clip(STEP_GAIN * np.sqrt(self.round_fraction), *STEP_RANGE)) * self.step_fraction
+        return min(self.step_gain * float(np.sqrt(self.round_fraction)), 1.0)
 
     def _lead(self) -> float:
         return max(1, PROPORTIONAL_GAIN / max(1, self.action_dim))
@@ -145,6 +162,7 @@ class PaperSchedule(Schedule):
     """The published one, in the raw units of rewards and costs."""
 
     is_scale_free = False
+    takes_back_half = False
 
     def excess(self, over_targets: np.ndarray, unit: np.ndarray, n_episodes: int) -> np.ndarray:
         return over_targets

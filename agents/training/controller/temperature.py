@@ -12,7 +12,7 @@ from gymnasium import spaces
 
 from safe_acrobot.agents.networks.distributions import half_range
 from safe_acrobot.agents.settings import DualSettings, annealed
-from safe_acrobot.agents.training.controller.schedule import AVERAGING_RATE, FEWEST_ROUNDS
+from safe_acrobot.agents.training.controller.schedule import AVERAGING_RATE, ROUND_EPISODES, ROUNDS
 
 FIRST_TEMPERATURE = 0.1  # of the shaped reward's size
 LAST_LEVEL = 0.1  # of the first
@@ -52,15 +52,18 @@ class Temperature:
         :param actions: The actions as they were sampled, before clipping, in the same order.
         :param space: The action space.
         """
-        rate = 1.0 if self.entropy is None else min(1.0, neg_log_prob.size / ENTROPY_STEPS)
-        self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * float(neg_log_prob.mean())
-        bonus = neg_log_prob - np.float32(self.entropy)
+        bonus = self._centred(neg_log_prob)
         if isinstance(space, spaces.Box) and not self.settings.is_paper_schedule:
             actions = actions.reshape(*neg_log_prob.shape, -1)
             clipped = np.clip(actions, space.low.ravel(), space.high.ravel())
             overshoot = (actions - clipped) / half_range(space)
             bonus -= OVERSHOOT_WEIGHT * np.square(overshoot).sum(-1)
         return bonus
+
+    def _centred(self, neg_log_prob: np.ndarray) -> np.ndarray:
+        rate = 1.0 if self.entropy is None else min(1.0, neg_log_prob.size / ENTROPY_STEPS)
+        self.entropy = (1 - rate) * (self.entropy or 0.0) + rate * float(neg_log_prob.mean())
+        return neg_log_prob - np.float32(self.entropy)
 
     def noise_is_costly(self, advantages: np.ndarray, log_probs: np.ndarray) -> bool:
         """Take in a rollout. Returns whether, in recent ones, the less likely actions had the lower advantages."""
@@ -88,7 +91,7 @@ class Temperature:
         :param unit: The size of the shaped reward.
         """
         if self.settings.temperature == "auto":
-            progress = min(progress, rounds / FEWEST_ROUNDS)
+            progress = min(progress, rounds * ROUND_EPISODES / ROUNDS)
         self.annealing = progress
         first = self.settings.temperature
         if first == "auto":

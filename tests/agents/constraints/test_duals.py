@@ -35,3 +35,13 @@ def test_pid_adds_the_excess_and_half_its_rise():
 
 def test_the_papers_schedule():
     assert [paper_weight(t) for t in (1, 3, 44, 45, 99)] == [1, 0.5, 2 / 45, 2 / 45, 2 / 45]
+
+
+def test_a_multiplier_gives_back_half_of_its_move_only_when_its_violation_changes_sign():
+    dual = AcceleratedDual(2, lambda t: Parameters(1))
+    found = []
+    for excess in np.array([[4, 4], [4, 4], [-1, 1], [-1, 1], [1, 1]], float):
+        dual.take_back_half(excess)
+        dual.update(excess)
+        found.append(dual.dual.tolist())
+    assert found == [[4, 4], [8, 8], [8 / 2 - 1, 9], [2, 10], [(4 + 2) / 2 + 1, 11]]

@@ -8,12 +8,11 @@ from scipy import optimize
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNormalize
-from suite import offer_envs
+from suite import control_envs, offer_envs
 from toys import Scripted, many
 
-from safe_acrobot.agents import ARCPO, Limit, LimitWarning, certify
-from safe_acrobot.agents.training.arcpo.look_ahead import raised_step
-from safe_acrobot.agents.training.arcpo.step_size import GradientSignal
+from safe_acrobot.agents import ARCPO, Limit, certify
+from safe_acrobot.agents.training.arcpo.look_ahead import Constraints, LookAhead, raised_step
 from safe_acrobot.wrappers import AddCost
 
 
@@ -69,6 +68,32 @@ def test_the_look_ahead_keeps_training_near_the_limits(env, limits, most):
 
     assert (largest_costs(look_ahead=True) < most).all()
     assert (largest_costs(look_ahead=False) > most).any()
+
+
+def test_the_look_ahead_raises_a_multiplier_less_where_the_gradient_is_noise():
+    def increase(signal):
+        return raised_step(np.eye(2), np.array([-1.0]), max_kl=0.5, signal=signal)[0][0]
+
+    assert increase(signal=0.02) < 0.05 * increase(signal=1.0)
+
+
+@pytest.mark.parametrize(("measured", "allowance"), [(0.0, 0.2), (0.2, 0.0), (0.3, 0.0)])
+def test_the_look_ahead_allows_for_predictions_that_were_too_high(measured, allowance):
+    """Every step is predicted to raise the step cost by 0.2, and the policy stays on its target."""
+    look_ahead = LookAhead()
+    for update in range(100):
+        values = np.array([50 * measured * update])
+        constraints = Constraints(values, values, per_step_cost=np.array([50.0]), weights=np.ones((3, 1)))
+        allowed = look_ahead.allowed_changes(constraints, np.ones(1))
+        look_ahead.note_step(constraints, np.array([0.2]), np.ones(1))
+    assert allowed == pytest.approx([allowance], abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_look_ahead_that_overstates_a_cost_does_not_leave_the_limit_unused():
+    """Episodes of 20 steps are far shorter than the discount's horizon, so reaching the far bank looks costly."""
+    log = logged(ARCPO("MlpPolicy", control_envs.Ford(32), [6], seed=0), 100_000)
+    assert np.mean(log.of("cost/cost")[-20:]) > 5
 
 
 def test_with_a_clear_gradient_the_look_ahead_keeps_the_margin_before_the_multiplier_has_grown():
@@ -141,16 +166,6 @@ def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_o
     assert noisy_steps < 0.9 * clear_steps
 
 
-def test_the_multipliers_slow_down_with_the_policy(monkeypatch):
-    def last_multiplier(adaptive_kl):
-        agent = ARCPO("MlpPolicy", Scripted(length=20), [10], seed=0, n_steps=80, adaptive_kl=adaptive_kl)
-        with pytest.warns(LimitWarning):
-            return agent.learn(80 * 80).latest["multiplier/cost"]
-
-    monkeypatch.setattr(GradientSignal, "fraction", 0.0)
-    assert last_multiplier(adaptive_kl=True) < 0.5 * last_multiplier(adaptive_kl=False)
-
-
 @pytest.mark.parametrize(
     ("noise_cost", "schedule", "annealed"),
     [(1, "scale-free", True), (0, "scale-free", False), (1, "paper", False)],
@@ -187,6 +202,20 @@ def test_envs_in_lockstep_are_spread_over_the_episode_and_cut_episodes_do_not_co
     log = logged(agent, 4 * 400)
     assert sorted(agent._last_obs.ravel()) == ([0, 20, 40, 60] if staggers else [0] * 4)
     assert set(log.of("cost/cost")) == {80}
+
+
+@pytest.mark.slow
+def test_a_precise_policy_is_not_thrown_off_by_its_own_steps():
+    """The standard deviation falls to a fifteenth of its first value. The best return is about 42."""
+    for seed in 1, 2:
+        log = logged(ARCPO("MlpPolicy", control_envs.Tracking(32), [0.5], seed=seed), 150_000)
+        assert min(log.of("arcpo/return")[-90:]) > 36
+
+
+def test_staggered_episodes_do_not_shorten_the_rounds():
+    agent = ARCPO("MlpPolicy", many(Scripted, 16, length=80), [99], seed=0, n_steps=20).learn(16 * 80 * 10)
+    assert len(set(agent._last_obs.ravel())) > 1
+    assert agent.controller.rounds == 10
 
 
 def test_the_discount_is_set_by_the_first_episodes_and_then_stays():

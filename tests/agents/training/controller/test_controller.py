@@ -102,3 +102,24 @@ def test_a_multiplier_is_slow_to_pass_the_point_where_giving_up_the_task_pays():
         lagrange.end_round(Member, step * 320, 1000 * 320)
     break_even = 20 / 0.2
     assert 0.5 * break_even < lagrange.multipliers[0] < 1.5 * break_even
+
+
+def lagging_policy_costs(**settings):
+    """Each round's cost, where the policy turns from a cost of 4 to none as its lagged multiplier passes 0.5."""
+    lagrange = controller([1], margin=0, lead=0, **settings)
+    learnt_multiplier = 0.0
+    costs = []
+    for step in range(200):
+        learnt_multiplier += 0.1 * (lagrange.multipliers[0] - learnt_multiplier)
+        costs.append(4 / (1 + np.exp(40 * (learnt_multiplier - 0.5))))
+        signals = np.ones((4, 16, 2))
+        signals[..., 1] = costs[-1] / 4
+        observe(lagrange, signals, np.tile(np.arange(4)[:, None] == 3, 16))
+        lagrange.end_round(Member, step * 64, 200 * 64)
+    return np.array(costs)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_cost_of_a_lagging_policy_stops_swinging_sooner_than_under_plain_dual_ascent():
+    assert np.abs(lagging_policy_costs()[70:] - 1).max() < 0.15
+    assert np.abs(lagging_policy_costs(dual="pdo")[70:] - 1).max() > 0.4
