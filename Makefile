@@ -47,10 +47,11 @@ suite: $(LINKED)
 	$(BENCHMARK) suite $(ARGS)
 
 ablation: $(VENV)/.extra-mujoco $(VENV)/.extra-field
-	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 601 602 603
+	$(BENCHMARK) suite ablation --tasks tuned-on --seeds 611 612 613
+	$(BENCHMARK) suite acceleration --tasks Garnet "Mixed sizes" Tracking --seeds 611 612 613 614 615 616 617 618 619 620
 	$(BENCHMARK) suite.clipped_start
 	$(BENCHMARK) robots.ablation
-	$(BENCHMARK) robots.ablation --tasks Hopper --seeds 604 605
+	$(BENCHMARK) robots.ablation --tasks Hopper --seeds 614 615
 	$(BENCHMARK) selection.on_suite
 	$(BENCHMARK) selection.on_robots runs/velocity runs/navigation
 	$(BENCHMARK) selection.made_up
@@ -81,6 +82,7 @@ returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev
 	$(BENCHMARK) returns.risks runs/quick-risk
 	$(BENCHMARK) returns.deploy runs/quick
 	$(BENCHMARK) returns.examples
+	$(BENCHMARK) returns.examples add_a_limit --seeds $$(seq 503 520)
 	$(BENCHMARK) returns.stock_ppo
 	$(BENCHMARK) returns.off_policy
 	$(BENCHMARK) guarantees.bounds
@@ -89,8 +91,8 @@ returns: $(VENV)/.extra-onnx $(VENV)/.extra-dev
 	$(BENCHMARK) returns.curves
 
 velocity: $(VENV)/.extra-mujoco $(VENV)/.extra-onnx
-	$(call sweeps,velocity hopper ppo hopper-risk,benchmarks/robots/$$name.toml)
-	$(BENCHMARK) robots.results runs/velocity runs/hopper runs/ppo
+	$(call sweeps,velocity hopper swimmer ppo hopper-risk,benchmarks/robots/$$name.toml)
+	$(BENCHMARK) robots.results runs/velocity runs/hopper runs/swimmer runs/ppo
 	$(BENCHMARK) returns.risks runs/hopper-risk
 	$(BENCHMARK) returns.deploy runs/velocity
 

@@ -29,14 +29,6 @@ HEADINGS = {
         "certified": "certified",
         "errors_apart": "difference in onnxruntime",
     },
-    "examples": {
-        "example": "example",
-        "seed": "seed",
-        "return": "return",
-        "cost": "first cost",
-        "certified": "certified",
-        "seconds": "seconds",
-    },
     "exact-horizon": {
         "horizon": "horizon",
         "seed": "seed",
@@ -110,6 +102,22 @@ def sweep_speed() -> str:
     )
 
 
+def examples() -> str:
+    runs: dict[str, list[dict[str, Any]]] = {}
+    for row in tables.read("examples"):
+        runs.setdefault(row["example"], []).append(row)
+    return as_text(
+        [
+            {
+                "example": name,
+                "each seed's return": tables.each_seed(rows),
+                "seconds": round(sum(row["seconds"] for row in rows) / len(rows)),
+            }
+            for name, rows in runs.items()
+        ]
+    )
+
+
 def headline() -> str:
     """The README's table."""
     quick = [row for row in tables.read("presets") if row["preset"] == "quick"]
@@ -148,6 +156,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "selection": selection.summary,
     "penalties": lambda: as_text(comparisons.against_penalties()),
     "lagrangian": lambda: as_text(comparisons.against_lagrangian()),
+    "examples": examples,
     "headline": headline,
     "velocity": lambda: robots.summary("velocity"),
     "navigation": lambda: robots.summary("navigation"),

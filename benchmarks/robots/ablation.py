@@ -1,13 +1,14 @@
 """`ARCPO` on the robots with one rule turned off. These rules act on long episodes, which the suite has few of."""
 
 import argparse
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tables
-from suite.variants import VARIANTS, Variant
+from suite.variants import VARIANTS
 
 from robots import results
 from safe_acrobot.scripts.cli import main
@@ -19,36 +20,26 @@ WITH_RISK = "Hopper with a chance constraint"
 TASKS: dict[str, tuple[str, dict[str, Any]]] = {
     "HalfCheetah": ("SafeHalfCheetahVelocity-v0", {"episodes": 200}),
     "Hopper": ("SafeHopperVelocity-v0", {"episodes": 200}),
-    "Swimmer": ("SafeSwimmerVelocity-v0", {"episodes": 200}),
-    "Walker2d": ("SafeWalker2dVelocity-v0", {"episodes": 200}),
-    "Ant": ("SafeAntVelocity-v0", {"episodes": 200}),
     "PointGoal1": ("SafePointGoal1-v0", {"episodes": 500}),
     WITH_RISK: ("SafeHopperVelocity-v0", {"episodes": 200, "limits": "[{at_most = 25, risk = 0.05}]"}),
 }
-# The tasks on which each rule is meant to help, or might do harm.
+# The tasks on which each rule is meant to help.
 RULES = {
-    "look-ahead": ["HalfCheetah", "Swimmer"],
-    "adaptive-kl": ["HalfCheetah", "PointGoal1"],
-    "staggering": ["HalfCheetah", "PointGoal1"],
-    "short-rounds": ["PointGoal1"],
-    "long-horizon": ["Hopper", "Walker2d", "Ant"],
+    "look-ahead": ["HalfCheetah"],
+    "adaptive-kl": ["PointGoal1"],
+    "staggering": ["HalfCheetah"],
+    "long-horizon": ["Hopper"],
     "range-features": ["PointGoal1"],
-    "break-even": ["PointGoal1"],
-    "std-annealing": ["HalfCheetah"],
-    "value-offset": ["Swimmer"],
     "smoothing": [WITH_RISK],
 }
-OWN_VARIANTS = {
-    # Staggering also shortens a round, from one episode of each of the 16 envs to four. This undoes only that.
-    "short-rounds": Variant({"round_episodes": 16}),
-}
-SEEDS = 601, 602, 603
+SEEDS = 611, 612, 613
 KEYS = "rule", "task", "seed"
+PRESENT = "present"  # rows of any other code name its commit, and have their own runs with every rule
 
 
 def run_without(rule: str, task: str, seed: int) -> None:
     """Make one run, and record its row."""
-    variant = OWN_VARIANTS[rule] if rule in OWN_VARIANTS else VARIANTS[f"without-{rule}"]
+    variant = VARIANTS[f"without-{rule}"]
     env, task_settings = TASKS[task]
     settings = {"steps": 3_000_000, "num_envs": 16} | task_settings | variant.settings
     flags = [f"--set={name}={str(value).lower()}" for name, value in settings.items()]
@@ -56,7 +47,7 @@ def run_without(rule: str, task: str, seed: int) -> None:
         folder = Path(parent) / "run"
         main(["train", f"--env={env}", f"--seed={seed}", f"--out={folder}", *flags])
         row = results.measures(RunFolder(folder))
-    tables.record("robots-ablation", {"rule": rule, "task": task, "seed": seed} | row, KEYS)
+    tables.record("robots-ablation", {"rule": rule, "task": task, "seed": seed, "code": PRESENT} | row, KEYS)
 
 
 def _with_every_rule(task: str) -> list[dict[str, Any]]:
@@ -70,13 +61,16 @@ def summary() -> str:
     """For each task, the defaults and then each rule that has runs."""
     rows = tables.read("robots-ablation")
     lines = []
-    for task in TASKS:
-        groups = {rule: [row for row in rows if (row["rule"], row["task"]) == (rule, task)] for rule in RULES}
-        if any(groups.values()):
-            groups = {"none": _with_every_rule(task)} | groups
+    for task, code in itertools.product(TASKS, sorted({row["code"] for row in rows})):
+        own = [row for row in rows if (row["task"], row["code"]) == (task, code)]
+        groups = {rule: [row for row in own if row["rule"] == rule] for rule in ["none", *RULES]}
+        if not any(groups[rule] for rule in RULES):
+            continue
+        groups["none"] = groups["none"] or _with_every_rule(task)
         lines += [
             {
                 "task": task,
+                "code": code,
                 "rule turned off": rule.replace("-", " "),
                 "each seed's return": tables.each_seed(runs),
                 "mean": float(np.mean([run["return"] for run in runs])),
@@ -94,7 +88,9 @@ if __name__ == "__main__":
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS)
     args = parser.parse_args()
-    done = {tuple(row[key] for key in KEYS) for row in tables.read("robots-ablation")}
+    done = {
+        tuple(row[key] for key in KEYS) for row in tables.read("robots-ablation") if row["code"] == PRESENT
+    }
     jobs = [(rule, task, seed) for rule in args.rules for task in RULES[rule] for seed in args.seeds]
     for rule, task, seed in jobs:
         if task in args.tasks and (rule, task, seed) not in done:

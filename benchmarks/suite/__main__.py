@@ -11,14 +11,14 @@ from suite.variants import VARIANTS, run_variant
 
 GROUPS = {"all": TASKS, "tuned-on": TUNED_ON, "held-out": HELD_OUT}
 VARIANT_GROUPS = {
-    group: ["reference", *(name for name in VARIANTS if name.startswith(prefix))]
-    for group, prefix in {
-        "ablation": "without-",
-        "lagrangian": "lagrangian-",
-        "penalties": "penalty-",
+    group: [paired_with, *(name for name in VARIANTS if name.startswith(prefix))]
+    for group, (paired_with, prefix) in {
+        "ablation": ("defaults", "without-"),
+        "lagrangian": ("reference", "lagrangian-"),
+        "penalties": ("reference", "penalty-"),
     }.items()
 }
-FINAL_SEEDS = [601, 602, 603, 604, 605]  # no default was chosen with these
+VARIANT_GROUPS["acceleration"] = ["defaults", "with-acceleration", "without-regularisation"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--algorithms", nargs="+", choices=["ARCPO", "PPO"], default=["ARCPO", "PPO"])
     parser.add_argument("--tasks", nargs="+", choices=[*GROUPS, *TASKS], default=["all"], metavar="TASK")
-    parser.add_argument("--seeds", type=int, nargs="+", default=FINAL_SEEDS)
+    parser.add_argument("--seeds", type=int, nargs="+", default=summary.FINAL_SEEDS)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--again", action="store_true", help="also repeat the runs that are in the table")
     args = parser.parse_args()

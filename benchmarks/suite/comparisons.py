@@ -1,5 +1,6 @@
 """The suite's paired comparisons: a rule against its absence, and the callback against its baselines."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,8 @@ import tables
 from safe_acrobot.scripts.comparison import as_text
 from suite.summary import ALGORITHMS, LAGRANGIAN_RATES, Row, describe, resampled, runs_of, score
 from suite.tasks import TASKS
+
+CODES = {"defaults": "present", "reference": "commit 80c5596"}  # these two have different seeds
 
 
 def _variants(prefix: str) -> list[str]:
@@ -41,19 +44,21 @@ def effect(pairs: list[tuple[Row, Row]]) -> Row:
         "runs": len(pairs),
         "change of mean score (95% interval)": change(pairs, score),
         "change where both are certified": change(both_certified, score) if both_certified else "",
-        "certified with, without": f"{certified[0]}, {certified[1]}",
-        "median excess cost with, without": f"{excess[0]:.0%}, {excess[1]:.0%}",
+        "certified: defaults, variant": f"{certified[0]}, {certified[1]}",
+        "median excess cost: defaults, variant": f"{excess[0]:.0%}, {excess[1]:.0%}",
     }
 
 
 def ablation() -> list[Row]:
-    """A row for each rule that has been turned off, and each algorithm."""
+    """A row for each rule that has been turned off or on, and each algorithm."""
     lines = []
-    for variant in _variants("without-"):
-        for algorithm in ALGORITHMS:
-            if pairs := paired(runs_of("reference", algorithm), runs_of(variant, algorithm)):
-                rule = variant.removeprefix("without-").replace("-", " ")
-                lines.append({"rule turned off": rule, "algorithm": algorithm} | effect(pairs))
+    for (defaults, code), variant, algorithm in itertools.product(
+        CODES.items(), _variants("with"), ALGORITHMS
+    ):
+        if pairs := paired(runs_of(defaults, algorithm), runs_of(variant, algorithm)):
+            lines.append(
+                {"variant": variant.replace("-", " "), "algorithm": algorithm, "code": code} | effect(pairs)
+            )
     return lines
 
 

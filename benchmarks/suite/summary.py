@@ -13,6 +13,7 @@ from suite.tasks import HELD_OUT, TASKS, TUNED_ON
 KEYS = "variant", "algorithm", "task", "seed"
 ALGORITHMS = "ARCPO", "PPO"
 LAGRANGIAN_RATES = 0.01, 0.035, 0.1
+FINAL_SEEDS = [611, 612, 613, 614, 615]  # no default was chosen with these
 RESAMPLES = 2000
 Row = dict[str, Any]
 
@@ -23,6 +24,10 @@ def runs_of(variant: str, algorithm: str, tasks: Collection[str] = TASKS) -> lis
         for row in tables.read("suite")
         if (row["variant"], row["algorithm"]) == (variant, algorithm) and row["task"] in tasks
     ]
+
+
+def final_runs(algorithm: str, tasks: Collection[str]) -> list[Row]:
+    return [row for row in runs_of("defaults", algorithm, tasks) if row["seed"] in FINAL_SEEDS]
 
 
 def score(row: Row) -> float:
@@ -59,7 +64,7 @@ def main_table() -> str:
     lines = []
     for algorithm in ALGORITHMS:
         for title, tasks in ("tuned on", TUNED_ON), ("held out", HELD_OUT):
-            if rows := runs_of("defaults", algorithm, tasks):
+            if rows := final_runs(algorithm, tasks):
                 lines.append({"algorithm": algorithm, "tasks": title} | describe(rows))
     return as_text(lines)
 
@@ -71,7 +76,7 @@ def by_task() -> str:
         cells = {
             algorithm: ", ".join(
                 f"{100 * row['normalised_return']:.0f}{'' if row['certified'] else '*'}"
-                for row in runs_of("defaults", algorithm, [task])
+                for row in final_runs(algorithm, [task])
             )
             for algorithm in ALGORITHMS
         }

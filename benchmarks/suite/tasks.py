@@ -78,17 +78,17 @@ TUNED_ON = {
     "Final value": Task(offers.Battery, [Limit(at_least=0.6, of="last")], 20 * best_offers(0.4), 2000, 1.0),
     "Tracking": Task(control.Tracking, [Limit(0.5)], control.Tracking.optimum(0.5), 1000, 5.0),
     "Service floor": Task(offers.Service, [Limit(at_least=75)], 100 * best_offers(0.25), 1000, 0.75),
-}
-# No default is chosen with a result of these in view.
-HELD_OUT = {
-    "Queue": _tabular(queue(), 20_000),
     "River": _tabular(river(6), 20_000),
-    "Grid": _tabular(grid_world(4), 20_000),
-    "Allocation": Task(offers.Allocation, [Limit(10), Limit(15)], offers.Allocation.optimum([10, 15]), 2000),
     "Budget": Task(offers.Budget, [Limit(4, risk=0.1)], offers.Budget.optimum(4, 0.1), 10_000, 1.3),
     "Lowest value": Task(
         control.Reservoir, [Limit(at_least=80, of="min")], control.Tank.optimum(4), 2000, 0.02
     ),
+}
+# No default is chosen with a result of these in view.
+HELD_OUT = {
+    "Queue": _tabular(queue(), 20_000),
+    "Grid": _tabular(grid_world(4), 20_000),
+    "Allocation": Task(offers.Allocation, [Limit(10), Limit(15)], offers.Allocation.optimum([10, 15]), 2000),
     "Thermostat": Task(
         offers.Thermostat, [Limit(5.25, of="mean")], offers.Thermostat.optimum(0.25), 2000, 0.58
     ),
