@@ -164,8 +164,8 @@ class LearnerSettings(Settings):
     look_ahead: bool = True
     """Whether to predict each update's effect on the costs, and raise the multipliers for one that would overshoot."""
     adaptive_kl: bool = True
-    """Whether the trust region, the critic's steps, and an "auto" `gae_lambda` shrink while the policy gradient is
-    mostly noise."""
+    """Whether the trust region, the critic's steps, and an "auto" `step_size` and `gae_lambda` shrink while the
+    policy gradient is mostly noise."""
 
 
 class ARCPOSettings(DualSettings, LearnerSettings):

@@ -148,6 +148,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
     "field": field.agent_table,
+    "field-on-policy": lambda: field.agent_table("ARCPO"),
     "field-methods": field.comparison,
     "field-ranges": ranges.summary,
     "field-ablation": field_ablation.summary,

@@ -33,7 +33,7 @@ if __name__ == "__main__":
         for method in args.methods
         for name in args.tasks
         for task in GROUPS.get(name, [name])
-        if task not in ROBOTS or method == "OffPolicyARCPO"
+        if task in FIELD or method == ("OffPolicyARCPO" if task in ROBOTS else "ARCPO")
     ]
     with ProcessPoolExecutor(args.workers) as pool:
         for future in [pool.submit(run, *job) for job in jobs if args.again or job not in done]:

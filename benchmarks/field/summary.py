@@ -31,10 +31,10 @@ def _best_penalty(task: str) -> list[dict[str, Any]]:
     )
 
 
-def agent_table() -> str:
+def agent_table(method: str = "OffPolicyARCPO") -> str:
     rows = []
     for name, task in TASKS.items():
-        if runs := runs_of(name, "OffPolicyARCPO"):
+        if runs := runs_of(name, method):
             means = {
                 key: np.mean([run[key] for run in runs])
                 for key in ("return", "excess", "test_steps", "seconds")

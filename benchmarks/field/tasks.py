@@ -1,7 +1,7 @@
 """Each task: an env as its package makes it, with a cost, limits, a budget of steps and a simple rule."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -185,4 +185,5 @@ ROBOTS = {
         "CarGoal1": 600_000,
     }.items()
 }
-TASKS = FIELD | ROBOTS
+LONG = {"long motor": replace(FIELD["motor"], steps=600_000)}  # for `ARCPO`
+TASKS = FIELD | ROBOTS | LONG

@@ -89,8 +89,8 @@ VARIANTS = {
     ),
     "without-damping": _ablation(
         patches={
-            "training.arcpo.learner._units": lambda *arguments, follow_std: _units(
-                *arguments, follow_std=False
+            "training.arcpo.learner._units": lambda policy, split, size, **_: _units(
+                policy, split, size, follow_std=False
             )
         },
         algorithms=_ARCPO,

@@ -109,6 +109,8 @@ class ARCPO(ConstrainedAgent):
             return False
         assert self.controller is not None
         bonus = self.controller.temperature.bonus(rollout.neg_log_prob, rollout.actions, self.action_space)
+        if self.settings.adaptive_kl:
+            self.controller.schedule.step_fraction = self.learner.signal.step_fraction
         self._end_round_if_over()  # steps 7, 8 and 10, then 4: update the multipliers
         self._end_rollout(callback)
         self._train(rollout, bonus)  # step 5: ascend the regularised Lagrangian

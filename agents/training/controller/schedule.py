@@ -55,9 +55,11 @@ class Schedule:
         self.settings = settings
         self.round_fraction = 0.0  # of the run that one round takes, as a moving average
         self.action_dim = 0  # with more continuous actions, a cost responds more steeply to its multiplier
-        self.lockstep_steps = (
-            0  # of one episode in each env, if they are staggered, so that rounds stay as long
-        )
+        # The fraction of their full size that the policy's steps have. The multipliers' steps shrink with them, or
+        # they would wind up while the policy is slow to respond.
+        self.step_fraction = 1.0
+        # The steps of one episode in each env, if those are staggered, so that rounds are as long as in lockstep.
+        self.lockstep_steps = 0
         self.scale = np.ones(n_costs)  # `Scales.natural_multiplier`. It sets how fast a multiplier leaves 0.
         # Of the targets: normalised, and smoothed over the latest episodes.
         self.violation = np.zeros(n_costs)
@@ -121,7 +123,7 @@ class Schedule:
         return 1.0
 
     def _step_size(self) -> Any:
-        return min(self.step_gain * float(np.sqrt(self.round_fraction)), 1.0)
+        return min(self.step_gain * float(np.sqrt(self.round_fraction)), 1.0) * self.step_fraction
 
     def _lead(self) -> float:
         return max(1, PROPORTIONAL_GAIN / max(1, self.action_dim))

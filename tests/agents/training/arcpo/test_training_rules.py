@@ -11,8 +11,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecMonitor, VecNorma
 from suite import control_envs, offer_envs
 from toys import Scripted, many
 
-from safe_acrobot.agents import ARCPO, Limit, certify
+from safe_acrobot.agents import ARCPO, Limit, LimitWarning, certify
 from safe_acrobot.agents.training.arcpo.look_ahead import Constraints, LookAhead, raised_step
+from safe_acrobot.agents.training.arcpo.step_size import GradientSignal
 from safe_acrobot.wrappers import AddCost
 
 
@@ -164,6 +165,16 @@ def test_the_steps_of_policy_and_critic_shrink_where_the_gradient_is_noise_and_o
     assert clear_kl == pytest.approx(1e-5)
     assert noisy_kl < 0.5e-5
     assert noisy_steps < 0.9 * clear_steps
+
+
+def test_the_multipliers_slow_down_with_the_policy(monkeypatch):
+    def last_multiplier(adaptive_kl):
+        agent = ARCPO("MlpPolicy", Scripted(length=20), [10], seed=0, n_steps=80, adaptive_kl=adaptive_kl)
+        with pytest.warns(LimitWarning):
+            return agent.learn(80 * 80).latest["multiplier/cost"]
+
+    monkeypatch.setattr(GradientSignal, "fraction", 0.0)
+    assert last_multiplier(adaptive_kl=True) < 0.5 * last_multiplier(adaptive_kl=False)
 
 
 @pytest.mark.parametrize(
