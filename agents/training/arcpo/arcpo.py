@@ -27,7 +27,7 @@ from safe_acrobot.wrappers.costs import CostKey
 
 @spell_out(ARCPOSettings)
 class ARCPO(ConstrainedAgent):
-    """The paper's agent: entropy-regularised TRPO with accelerated Lagrange multipliers, as an SB3 algorithm.
+    """The paper's agent: entropy-regularised TRPO with Lagrange multipliers, as an SB3 algorithm.
 
     `predict` uses the latest policy. The one that is meant to meet the limits is `output_policy`: pass it to `certify`.
 

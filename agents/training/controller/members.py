@@ -8,10 +8,8 @@ import numpy as np
 from safe_acrobot.agents.policy.snapshots.member import Member
 from safe_acrobot.agents.policy.snapshots.ranking import ranked
 
-RATED = (
-    "best within",
-    "safest",
-)  # start the roles that members compete for. Only earlier files have the second.
+# These start the roles that members compete for. Only earlier files have the second.
+RATED = "best within", "safest"
 STORED = "stored"  # starts the role of a member that was found in a file
 
 
