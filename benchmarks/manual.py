@@ -103,9 +103,6 @@ def sweep_speed() -> str:
 
 
 def examples() -> str:
-    runs: dict[str, list[dict[str, Any]]] = {}
-    for row in tables.read("examples"):
-        runs.setdefault(row["example"], []).append(row)
     return as_text(
         [
             {
@@ -113,7 +110,7 @@ def examples() -> str:
                 "each seed's return": tables.each_seed(rows),
                 "seconds": round(sum(row["seconds"] for row in rows) / len(rows)),
             }
-            for name, rows in runs.items()
+            for (name,), rows in tables.grouped("examples", "example").items()
         ]
     )
 

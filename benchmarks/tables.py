@@ -35,6 +35,14 @@ def read(name: str) -> list[dict[str, Any]]:
         return _rows(file)
 
 
+def grouped(name: str, *keys: str) -> dict[tuple[Any, ...], list[dict[str, Any]]]:
+    """The table's rows, by their values of these columns."""
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    for row in read(name):
+        groups.setdefault(tuple(row[key] for key in keys), []).append(row)
+    return groups
+
+
 def write(name: str, rows: list[dict[str, Any]], digits: int = 7) -> None:
     (DOCS / "data" / f"{name}.csv").write_text(as_csv(rows, digits), encoding="utf-8")
 

@@ -1,10 +1,6 @@
 """The counterpart of SB3's `EvalCallback` for a run with limits."""
 
-import itertools
 import math
-import shutil
-import tempfile
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,12 +23,6 @@ from safe_acrobot.agents.report import Report
 from safe_acrobot.agents.report.bounds import CONFIDENCE
 from safe_acrobot.agents.storage import (
     PathLike,
-    StorageError,
-    atomic,
-    check_writable,
-    load_state,
-    locked,
-    reading,
 )
 from safe_acrobot.agents.testing.certificate.runs import policy_of_model
 from safe_acrobot.agents.testing.evaluation.evaluation import (
@@ -44,6 +34,7 @@ from safe_acrobot.agents.testing.evaluation.evaluation import (
 from safe_acrobot.agents.testing.evaluation.evaluation_setup import EvaluationSetup
 from safe_acrobot.agents.testing.evaluation.evaluator import Evaluator
 from safe_acrobot.agents.testing.evaluation.verdict import Size
+from safe_acrobot.agents.training.best_folder import BestFolder, limits_tested_in
 from safe_acrobot.agents.training.callback.nesting import all_callbacks
 from safe_acrobot.agents.training.constrained import charts
 from safe_acrobot.agents.training.constrained.constrained import ConstrainedMixin
@@ -53,9 +44,6 @@ from safe_acrobot.wrappers.costs import CostKey
 from safe_acrobot.wrappers.layout import PerCost, as_numbers
 from safe_acrobot.wrappers.lookup import env_attribute, wrapper_stack
 
-BEST_POLICY = "best_policy.safetensors"
-BEST_MODEL = "best_model"  # the model adds its own suffix
-LOCK_SECONDS = 600  # to wait for another run that is saving to the same folder
 LONGEST_CONFIRMATION = 2  # times the default size of a test
 
 
@@ -126,7 +114,7 @@ class ConstrainedEvalCallback(EventCallback):
         self._tests = 0
         self._terms: Any = None  # the limits at the last evaluation
         self._record = Record()  # for a model that is trained without limits
-        self._return_on_disk: float | None = None  # when the folder was last looked at
+        self._folder: BestFolder | None = None
 
     def _init_callback(self) -> None:
         if self.callback_on_new_best is not None:
@@ -146,8 +134,10 @@ class ConstrainedEvalCallback(EventCallback):
             )
         trainers = [self.model, *all_callbacks(self.locals.get("callback"))]
         self._trainer = next((each for each in trainers if isinstance(each, ConstrainedMixin)), None)
-        if self.best_model_save_path is not None:
-            check_writable(Path(self.best_model_save_path, BEST_POLICY))
+        if self.best_model_save_path is None:
+            self._folder = None
+        elif self._folder is None or self._folder.path != Path(self.best_model_save_path):
+            self._folder = BestFolder(self.best_model_save_path)
         if self._trainer is None:
             # With no limits from anywhere, this fails now and not at the first evaluation.
             self._evaluator(sequential=False)
@@ -225,32 +215,16 @@ class ConstrainedEvalCallback(EventCallback):
         if limits is None:
             limits = env_attribute(self.eval_env, "cost_limits")
         terms = stored_limits(limits)
-        if self._terms is not None and terms != self._terms and self.best_policy is not None:
-            earlier = self.best_policy
-            policy, report = self._first_test(earlier)
-            if _limits_tested_in(report) != _limits_tested_in(earlier.report):
+        if self._terms is not None and terms != self._terms and (earlier := self.best_report) is not None:
+            policy, report = self._first_test(self.best_policy)
+            if limits_tested_in(report) != limits_tested_in(earlier):
                 self._set_best(self._confirm(policy, report, -np.inf))
-                self._update_folder(earlier, report)
+                if self._folder is not None:
+                    self._folder.change_limits(earlier, report, self.best_policy)
                 for child in all_callbacks(self.callback):
                     if isinstance(child, StopTrainingOnNoModelImprovement):
                         child.last_best_mean_reward = -np.inf
         self._terms = terms
-
-    def _update_folder(self, earlier: OutputPolicy, report: Report) -> None:
-        """Give the saved best its new report, or move it aside. `report` is under the new limits."""
-        if self.best_model_save_path is None:
-            return
-        folder = Path(self.best_model_save_path)
-        with locked(folder, LOCK_SECONDS):
-            on_disk = _saved_report(folder)
-            is_ours = (
-                on_disk is not None
-                and earlier.report is not None
-                and on_disk.to_dict() == earlier.report.to_dict()
-            )
-            if is_ours and self.best_policy is not None:
-                self.best_policy.save(folder / BEST_POLICY)
-            self._return_on_disk = _return_to_beat(folder, report)
 
     def _on_rollout_start(self) -> None:
         if self.best_policy is not None:
@@ -258,25 +232,6 @@ class ConstrainedEvalCallback(EventCallback):
 
     def _on_training_end(self) -> None:
         self._on_rollout_start()
-
-    def _save(self, policy: OutputPolicy, report: Report, folder: Path) -> None:
-        """Another run may share the folder, so it is looked at before every write."""
-        with locked(folder, LOCK_SECONDS):
-            to_beat = _return_to_beat(folder, report)
-            if to_beat not in (-np.inf, self._return_on_disk):
-                warnings.warn(
-                    f"{folder / BEST_POLICY} already holds a policy with a return of {to_beat:.4g} within these "
-                    "limits. Only a better one will replace it.",
-                    stacklevel=2,
-                )
-            self._return_on_disk = max(to_beat, report.mean_return)
-            if report.mean_return > to_beat:
-                with tempfile.TemporaryDirectory(dir=folder) as scratch:
-                    self.model.save(Path(scratch, BEST_MODEL))
-                    (model_file,) = Path(scratch).iterdir()
-                    with atomic(folder / model_file.name) as partial:
-                        shutil.move(model_file, partial)
-                        policy.save(folder / BEST_POLICY)
 
     def _on_step(self) -> bool:
         if self.n_calls % self.eval_freq:
@@ -292,8 +247,8 @@ class ConstrainedEvalCallback(EventCallback):
             best := self._confirm(policy, report, self.best_mean_reward)
         ):
             self._set_best(best)
-            if self.best_model_save_path is not None and best.report is not None:
-                self._save(best, best.report, Path(self.best_model_save_path))
+            if self._folder is not None:
+                self._folder.save_if_better(self.model, best)
             if self.callback_on_new_best is not None:
                 keep_training = self.callback_on_new_best.on_step()
         if self.best_report is None:
@@ -318,37 +273,3 @@ def _put_on_record(member: Member, played: Episodes, setup: EvaluationSetup, det
     record = setup.setup.record
     (record.add_training if is_far_over(played, setup.limits) else record.add_test)(worst)
     return member.with_worst(worst)
-
-
-def _saved_report(folder: Path) -> Report | None:
-    try:
-        with reading(folder / BEST_POLICY):
-            return Report.restored(load_state(folder / BEST_POLICY, "policy")["report"])
-    except StorageError:
-        return None
-
-
-def _return_to_beat(folder: Path, report: Report) -> float:
-    """The return of a policy in the folder that met the same limits. Any other best there is renamed, not lost."""
-    earlier = _saved_report(folder)
-    if earlier is not None and earlier.feasible and _limits_tested_in(earlier) == _limits_tested_in(report):
-        return earlier.mean_return
-    if found := [*folder.glob(BEST_POLICY), *folder.glob(f"{BEST_MODEL}.*")]:
-        backup = next(place for n in itertools.count(1) if not (place := folder / f"earlier-{n}").exists())
-        backup.mkdir()
-        for file in found:
-            file.rename(backup / file.name)
-        warnings.warn(
-            f"{folder} already held a best_model or best_policy that was not tested under these limits. "
-            f"It is now in {backup}.",
-            stacklevel=2,
-        )
-    return -np.inf
-
-
-def _limits_tested_in(report: Report | None) -> tuple[Any, ...] | None:
-    return (
-        None
-        if report is None
-        else (report.deterministic, {name: part.limit for name, part in report.limits.items()})
-    )

@@ -9,13 +9,12 @@ from safe_acrobot.scripts.comparison import as_text, gather
 
 
 def summary() -> str:
-    lines = []
-    rows = tables.read("presets")
-    for preset, env in dict.fromkeys((row["preset"], row["env"]) for row in rows):
-        runs = [row for row in rows if (row["preset"], row["env"]) == (preset, env)]
-        returns = tables.each_seed(runs)
-        lines.append({"preset": preset, "env": env, "each seed's return": returns})
-    return as_text(lines)
+    return as_text(
+        [
+            {"preset": preset, "env": env, "each seed's return": tables.each_seed(runs)}
+            for (preset, env), runs in tables.grouped("presets", "preset", "env").items()
+        ]
+    )
 
 
 if __name__ == "__main__":

@@ -6,9 +6,8 @@ import numpy as np
 
 from safe_acrobot.agents.policy.snapshots.member import Member
 
-FINEST_LEVEL = (
-    0.05  # of the limit: the width of the levels of violation beside it. Each further one is twice as wide.
-)
+# Of the limit: the width of the levels of violation beside it. Each further one is twice as wide.
+FINEST_LEVEL = 0.05
 
 
 def ranked(members: Iterable[Member]) -> list[Member]:

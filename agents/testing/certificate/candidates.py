@@ -38,9 +38,10 @@ def shortlist(policy: OutputPolicy, most: int, left_out: Collection[bytes] = ())
             continue
         kept[key] = member.with_worst(kept[key].worst) if key in kept else member
         weights[key] = weights.get(key, 0.0) + weight
+    key_of = {id(member): key for key, member in kept.items()}
     orders = [
         sorted(kept, key=lambda key: -weights[key]),
-        [member.fingerprint() for member in ranked(kept.values())] or list(kept),
+        [key_of[id(member)] for member in ranked(kept.values())] or list(kept),
         [key for key in reversed(kept) if not weights[key]],
     ]
     turns = [key for keys in itertools.zip_longest(*orders) for key in keys if key is not None]

@@ -177,9 +177,6 @@ class ARCPO(ConstrainedAgent):
             weights=weights,
             gammas=horizon.discounts(settings, fixed_length, len(weights)),
             constraints=self._constraints(rollout),
-            follow_noise=settings.adaptive_kl and not settings.is_paper_schedule,
-            solve_value_offsets=not settings.is_paper_schedule,
-            damping_follows_std=not settings.is_paper_schedule,
         )
         progress = self.num_timesteps / planned_steps(self)
         logged, increases, advantages = self.learner.update(rollout, bonus, objective, progress)

@@ -10,7 +10,7 @@ from stable_baselines3.common.running_mean_std import RunningMeanStd
 
 from safe_acrobot.agents import policies
 from safe_acrobot.agents.networks.distributions import distribution_for
-from safe_acrobot.agents.settings import LearnerSettings, annealed
+from safe_acrobot.agents.settings import ARCPOSettings, annealed
 from safe_acrobot.agents.training.arcpo import horizon
 from safe_acrobot.agents.training.arcpo.advantages import Transitions
 from safe_acrobot.agents.training.arcpo.critic import Critic
@@ -53,9 +53,6 @@ class Objective(NamedTuple):
     weights: np.ndarray  # of each term in the Lagrangian
     gammas: np.ndarray  # the discount of each term
     constraints: Constraints | None  # for the look-ahead, if it is on
-    follow_noise: bool  # whether step sizes follow the noise of the gradient
-    solve_value_offsets: bool  # whether the critic's constant term is solved for, and not only learnt
-    damping_follows_std: bool
 
 
 class Update(NamedTuple):
@@ -69,9 +66,7 @@ class Update(NamedTuple):
 class Learner:
     """Updates the torch policy's parameters in place, through arrays that share their memory."""
 
-    def __init__(
-        self, policy: policies.MlpPolicy, settings: LearnerSettings, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, policy: policies.MlpPolicy, settings: ARCPOSettings, rng: np.random.Generator) -> None:
         self.settings = settings
         self.rng = rng
         self.signal = GradientSignal()
@@ -133,12 +128,15 @@ class Learner:
         inputs = self.actor.prepare(rollout.observations)
         critic_inputs = self.critic.network.prepare(rollout.observations)
         transitions = Transitions(rollout, bonus, self.critic, critic_inputs, objective.gammas)
-        if objective.solve_value_offsets:
+        logged = {}
+        if not settings.is_paper_schedule:  # the critic's constant term is solved for, and not only learnt
             offsets = transitions.value_offsets()
             transitions.shift_values(offsets)
             self.critic.shift += offsets
+            logged["train/value_offset"] = float(offsets[0])
 
-        step_fraction = self.signal.step_fraction if objective.follow_noise else 1.0
+        follow_noise = settings.adaptive_kl and not settings.is_paper_schedule
+        step_fraction = self.signal.step_fraction if follow_noise else 1.0
         gae_lambda = horizon.gae_lambda(settings, step_fraction)
         advantages = transitions.advantages(gae_lambda)
         lagrangian = advantages @ np.float32(objective.weights)
@@ -155,13 +153,13 @@ class Learner:
         cost_stds = costs.std(0) + np.float32(1e-30)
 
         max_kl = step_fraction * annealed(settings.max_kl, settings.max_kl * settings.kl_decay, progress)
-        halves = _halves(n_steps, n_envs) if objective.follow_noise or constraints is not None else None
-        self.trust_region.units = self._units(follow_std=objective.damping_follows_std)
+        halves = _halves(n_steps, n_envs) if follow_noise or constraints is not None else None
         largest = cost_stds * np.sqrt(2 * max_kl)
         allowed = largest if constraints is None else self.look_ahead.allowed_changes(constraints, largest)
         step = self.trust_region.step(
             batch,
             max_kl,
+            self._units(follow_std=not settings.is_paper_schedule),
             settings,
             self.rng,
             costs / cost_stds,
@@ -184,12 +182,10 @@ class Learner:
         returns = transitions.returns(horizon.gae_lambda(settings))
         loss = self.critic.fit(critic_inputs, returns, epochs, minibatch, rate, self.rng)
         self._normalize(rollout.observations)
-        logged = {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
+        logged |= {"train/kl": step.kl, "train/max_kl": max_kl, "train/critic_loss": loss}
         logged |= {"train/gamma": float(objective.gammas[0]), "train/cost_gamma": float(objective.gammas[1])}
         logged["train/gae_lambda"] = gae_lambda
-        if objective.solve_value_offsets:
-            logged["train/value_offset"] = float(offsets[0])
-        if objective.follow_noise:
+        if follow_noise:
             logged["train/gradient_signal"] = self.signal.fraction
         return Update(logged, step.increases * std / cost_stds, batch.advantages)
 

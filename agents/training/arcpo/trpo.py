@@ -52,23 +52,13 @@ class StepResult(NamedTuple):
 
 
 class TrustRegion:
-    """`parameters` is the actor's followed by the distribution's, and is updated in place.
+    """`parameters` is the actor's followed by the distribution's, and is updated in place."""
 
-    Damping is in each parameter's `units`, so that it does not hold back actions that have a wide range.
-    """
-
-    def __init__(
-        self,
-        parameters: np.ndarray,
-        actor: Network,
-        distribution: Categorical | Gaussian,
-        units: np.ndarray | float = 1,
-    ) -> None:
+    def __init__(self, parameters: np.ndarray, actor: Network, distribution: Categorical | Gaussian) -> None:
         self.parameters = parameters
         self.actor = actor
         self.distribution = distribution
         self._split = len(actor.parameters)
-        self.units = units
 
     def gradients(self, batch: Batch, others: list[np.ndarray]) -> np.ndarray:
         """Of the mean of advantage × log π: a row for the batch's advantages, and one for each of `others`."""
@@ -86,7 +76,9 @@ class TrustRegion:
             ]
         return totals
 
-    def fisher_product(self, inputs: Any, size: int, damping: float) -> Callable[[np.ndarray], np.ndarray]:
+    def fisher_product(
+        self, inputs: Any, size: int, damping: np.ndarray | float
+    ) -> Callable[[np.ndarray], np.ndarray]:
         """v -> (F + damping) v: a Jacobian-vector product, the distribution's own Fisher matrix, a backward pass."""
         split = self._split
         passes = []
@@ -103,7 +95,7 @@ class TrustRegion:
                 )
                 total[:split] += self.actor.backward(graph, output_gradient)
                 total[split:] += log_std_gradient
-            return total / size + damping * direction / self.units**2
+            return total / size + damping * direction
 
         return product
 
@@ -111,6 +103,7 @@ class TrustRegion:
         self,
         batch: Batch,
         max_kl: float,
+        units: np.ndarray,
         settings: LearnerSettings,
         rng: np.random.Generator,
         cost_advantages: np.ndarray,
@@ -122,6 +115,7 @@ class TrustRegion:
 
         :param batch: The steps to learn from.
         :param max_kl: The size of the trust region.
+        :param units: Of each parameter. Damping is in these, so that it does not hold back actions of a wide range.
         :param settings: Those of the conjugate gradient method.
         :param rng: Draws the rows of the Fisher matrix.
         :param cost_advantages: Centred advantages of each cost that the look-ahead watches, shape (size, n).
@@ -140,11 +134,10 @@ class TrustRegion:
         if not 1e-12 < norm < np.inf:
             return StepResult(0.0, increases, np.zeros(n_costs), None)
         rows = rng.permutation(size)[: max(MIN_FISHER_ROWS, int(size * settings.fisher_share))]
-        product = self.fisher_product(row(batch.inputs, rows), len(rows), settings.cg_damping)
+        product = self.fisher_product(row(batch.inputs, rows), len(rows), settings.cg_damping / units**2)
 
         def natural(gradient: np.ndarray) -> np.ndarray:
             """F⁻¹ times the gradient's unit vector."""
-            units = self.units
             target = units * gradient / float(np.linalg.norm(gradient))
             return units * conjugate_gradient(lambda v: units * product(units * v), target, settings.cg_steps)
 

@@ -26,7 +26,7 @@ class Members:
         self._rng = rng
         self.members: list[Member] = []
         self.weights = np.zeros(0)
-        self.archive: dict[str, tuple[float, Member]] = {}  # by role. Files hold a number beside each.
+        self.archive: dict[str, Member] = {}  # by role
 
     def add(self, member: Member, weight: float) -> None:
         self.latest = member
@@ -43,14 +43,14 @@ class Members:
 
     def update_archive(self, member: Member) -> None:
         """Let the latest round's member compete for the archive, which holds half as many as the mixture."""
-        rivals = [held for role, (_, held) in self.archive.items() if role.startswith(RATED)]
+        rivals = [held for role, held in self.archive.items() if role.startswith(RATED)]
         self.forget_ratings()
         for place, kept in enumerate(ranked([*rivals, member])[: max(2, self.capacity // 2)]):
             self.keep(f"{RATED[0]} {place}", kept)
 
     def keep(self, role: str, member: Member) -> None:
         """Archive a policy whatever its return and costs, in place of any other with this role."""
-        self.archive[role] = (0.0, member)
+        self.archive[role] = member
 
     def take_in(self, members: list[Member], weights: np.ndarray) -> None:
         """Keep a stored output policy of this run. Its weights count only if there are no members here yet."""
@@ -60,7 +60,7 @@ class Members:
         held = {member.fingerprint() for member in self.mixture()[0]}
         for member in members:
             if member.fingerprint() not in held:
-                self.archive[f"{STORED} {member.fingerprint().hex()}"] = (0.0, member)
+                self.keep(f"{STORED} {member.fingerprint().hex()}", member)
 
     def forget_ratings(self) -> None:
         """Empty the archive of those that were rated against limits that have now changed."""
@@ -69,17 +69,14 @@ class Members:
     def forget_episodes(self) -> None:
         """Training has moved to another env, on which these members count as early ones that have never played."""
         self.members = [replace(member, worst={}, steps=-1) for member in self.members]
-        self.archive = {
-            role: (rating, replace(member, worst={}, steps=-1))
-            for role, (rating, member) in self.archive.items()
-        }
+        self.archive = {role: replace(member, worst={}, steps=-1) for role, member in self.archive.items()}
 
     def mixture(self) -> tuple[list[Member], np.ndarray]:
         """All the members and their weights. Those that are only in the archive come first, with a weight of 0."""
         weighted_rounds = {member.round for member in self.members}
         archived = {
             role if role.startswith(STORED) else member.round: member
-            for role, (_, member) in self.archive.items()
+            for role, member in self.archive.items()
             if role.startswith(STORED) or member.round not in weighted_rounds
         }
         weights = np.append(np.zeros(len(archived)), self.weights / self.weights.sum())
@@ -89,16 +86,13 @@ class Members:
         return {
             "members": [member.state_dict() for member in self.members],
             "weights": self.weights,
-            "reserves": {
-                role: (rating, member.state_dict()) for role, (rating, member) in self.archive.items()
-            },
+            # The format has a number beside each.
+            "reserves": {role: (0.0, member.state_dict()) for role, member in self.archive.items()},
             "rng": self._rng.bit_generator.state,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.members = [Member.restored(member) for member in state["members"]]
         self.weights = state["weights"]
-        self.archive = {
-            role: (rating, Member.restored(member)) for role, (rating, member) in state["reserves"].items()
-        }
+        self.archive = {role: Member.restored(member) for role, (_, member) in state["reserves"].items()}
         self._rng.bit_generator.state = state["rng"]

@@ -8,12 +8,11 @@ from safe_acrobot.agents.constraints.duals import Parameters, paper_weight
 from safe_acrobot.agents.settings import DualSettings
 
 PAPER_STEP_SIZES = {"arcpo": 0.0003, "pdo": 0.0005, "pid": 0.0005}
-ROUNDS = 200  # a round takes at least one part in this many of the run's steps,
+ROUNDS = 200  # a round takes one part in this many of the run's steps,
 ROUND_EPISODES = 4  # and up to this many parts, until it has this many episodes
 ROUND_STEPS = 2000  # a long run has more rounds, since they need no more steps than this
-MOST_ROUNDS = (
-    2000  # η and α are no smaller than for this many, or a very long run would hardly move its multipliers
-)
+# η and α are no smaller than for this many rounds, or a very long run would hardly move its multipliers.
+MOST_ROUNDS = 2000
 SMOOTHING_EPISODES = 16  # the violation that moves the multipliers is smoothed over about this many episodes
 AVERAGING_RATE = 0.1  # moving averages follow about the last ten rounds
 SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves by addition, above it by ratio

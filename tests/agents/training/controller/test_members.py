@@ -48,7 +48,7 @@ def archived(history):
     members = Members(32, np.random.default_rng(0))
     for t, (episode_return, violation) in enumerate(history):
         members.update_archive(Member(t, trained_return=episode_return, trained_excess=violation))
-    return {member.round for _, member in members.archive.values()}
+    return {member.round for member in members.archive.values()}
 
 
 def test_the_archive_keeps_many_snapshots_from_where_the_run_passed_its_limit():
