@@ -12,6 +12,7 @@ from safe_acrobot.agents.training.off_policy.budget import Horizon
 from safe_acrobot.agents.training.off_policy.clock import Clock
 from safe_acrobot.agents.training.off_policy.hindsight import Hindsight
 from safe_acrobot.agents.training.off_policy.learner import Learner
+from safe_acrobot.agents.training.off_policy.random_actions import RandomActions
 from safe_acrobot.agents.training.off_policy.replay import Replay, Rows
 from safe_acrobot.wrappers.batches import Observations, is_finite
 from safe_acrobot.wrappers.cost_vec_env import CostVecEnv, Step
@@ -47,6 +48,7 @@ class Collector:
         self.steps = 0
         self.horizon = Horizon()
         self._clock = Clock(policy.sizes[0])
+        self._random = RandomActions()
         self._deployed_due = 0.5  # an episode is deployed each time that this passes 1
         self.restart_episodes(0)
 
@@ -61,7 +63,11 @@ class Collector:
 
     def state_dict(self) -> dict[str, Any]:
         """No env that can save its own state has goals, so the episodes that wait for HER are left out."""
-        parts = {"horizon": vars(self.horizon), "clock": self._clock.state_dict()}
+        parts = {
+            "horizon": vars(self.horizon),
+            "clock": self._clock.state_dict(),
+            "random": self._random.state_dict(),
+        }
         return {name: getattr(self, name) for name in STORED} | parts
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -69,13 +75,14 @@ class Collector:
         vars(self).update({name: state[name] for name in STORED})
         self.horizon = Horizon(**state["horizon"])
         self._clock.load_state_dict(state.get("clock", {}))
+        self._random.load_state_dict(state.get("random", {}))
 
     def _warmup_actions(
         self, cost_env: CostVecEnv, observations: Observations, warmup_policy: Any
     ) -> np.ndarray:
         actions, n_envs = self._learner.actions, len(self._starts)
         if warmup_policy is None:
-            return actions.random(n_envs, self._learner.rng)
+            return self._random.next(actions, self._starts, self.steps, self._learner.rng)
         normalizer = vec_normalizer(cost_env.env)
         if (
             normalizer

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_acrobot.agents.training.off_policy.network import Network
+from safe_acrobot.agents.training.off_policy.network import Network, Pace
 
 # The standard deviation of the reward critics' outputs. Adam moves an output by about the same amount at any size, so
 # a larger one is more exact, and slower to learn.
@@ -29,6 +29,12 @@ class RewardCritic:
         self.twins = twins
         self.unit = 0.0  # until there has been a reward
         self._variance = 0.0  # the moving average of the targets' variance
+        self._squared_error = 0.0  # and that of the squared error
+
+    @property
+    def unexplained_variance(self) -> float:
+        """As a fraction of the targets' variance."""
+        return self._squared_error / self._variance if self._variance else 0.0
 
     def rescale(self, reward_size: float) -> None:
         """The last layers change so that values do not, as in PopArt."""
@@ -41,9 +47,7 @@ class RewardCritic:
         """With a head for each twin."""
         return np.array([network.forward(inputs, averaged) for network in self.twins]) * self.unit
 
-    def fit(
-        self, inputs: np.ndarray, taken: np.ndarray, targets: np.ndarray, rate: float, tau: float
-    ) -> None:
+    def fit(self, inputs: np.ndarray, taken: np.ndarray, targets: np.ndarray, pace: Pace) -> None:
         """One step on the squared error of the choices that were `taken`."""
         if self.unit:
             scaled = targets / self.unit
@@ -52,7 +56,10 @@ class RewardCritic:
             )
             self._variance += SIZE_RATE * (max(variance, 0.0) - self._variance)
             for network in self.twins:
-                network.descend((network.forward(inputs) - scaled) * taken, rate, tau)
+                errors = (network.forward(inputs) - scaled) * taken
+                network.descend(errors, pace)
+            squared_error = float(np.vdot(errors, errors)) / len(scaled) * self.unit**2
+            self._squared_error += SIZE_RATE * (squared_error - self._squared_error)
 
     def slope(self, inputs: np.ndarray, n_actions: int) -> np.ndarray:
         """Of the twins' mean value in a continuous action."""
@@ -64,12 +71,14 @@ class RewardCritic:
         return {
             "twins": [network.state_dict() for network in self.twins],
             "sizes": (self.unit, self._variance),
+            "squared_error": self._squared_error,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for network, saved in zip(self.twins, state["twins"], strict=True):
             network.load_state_dict(saved)
         self.unit, self._variance = state["sizes"]
+        self._squared_error = state.get("squared_error", 0.0)
 
 
 class CostCritic:
@@ -109,9 +118,7 @@ class CostCritic:
     def values(self, inputs: np.ndarray, averaged: bool = False) -> np.ndarray:
         return self._ranges[0] + self._ranges[1] * self._positions(inputs, averaged)
 
-    def fit(
-        self, inputs: np.ndarray, taken: np.ndarray, targets: np.ndarray, rate: float, tau: float
-    ) -> None:
+    def fit(self, inputs: np.ndarray, taken: np.ndarray, targets: np.ndarray, pace: Pace) -> None:
         """One step on the cross-entropy of the choices that were `taken`. `targets` has a row for each cost."""
         low, width, usual = self._ranges
         wanted = np.minimum(
@@ -121,7 +128,7 @@ class CostCritic:
         # The heads share their hidden layers, which none may dominate.
         self._squares += SIZE_RATE * (np.square(errors).sum((1, 2), keepdims=True) - self._squares)
         errors /= np.sqrt(self._squares + f32(1e-20))
-        self.network.descend(errors.reshape(-1, inputs.shape[1]), rate, tau)
+        self.network.descend(errors.reshape(-1, inputs.shape[1]), pace)
 
     def slope(self, inputs: np.ndarray, n_actions: int, weights: np.ndarray) -> np.ndarray:
         """Of the weighted sum of the values in a continuous action. The target network has less noise."""

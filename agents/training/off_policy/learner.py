@@ -13,13 +13,17 @@ from safe_acrobot.agents.training.off_policy.actions import Objective, actions_f
 from safe_acrobot.agents.training.off_policy.critics import CostCritic, RewardCritic
 from safe_acrobot.agents.training.off_policy.entropy import EntropyTuner
 from safe_acrobot.agents.training.off_policy.inputs import Inputs
-from safe_acrobot.agents.training.off_policy.network import Network
+from safe_acrobot.agents.training.off_policy.network import WEIGHT_DECAY, Network, Pace
 from safe_acrobot.agents.training.off_policy.replay import Batch, Replay
 
 POLICY_DELAY = 2  # updates of the critics for each of the actor
 RESCALING = 0.05  # the scales are measured again when the replay buffer has grown by this fraction
 RECENT_FRACTION = 0.5  # of its rows are recent,
 SAMPLED_ROWS = 30_000  # and at most this many of those are measured
+# A critic's extra weight decay is this over the rows of the replay buffer,
+DECAY_ROWS = 8000
+NOISY = 0.3  # once this fraction of its targets' variance is unexplained,
+FEWEST_ROWS = 1000  # and the buffer counts as having at least these
 IMITATION_STEPS = 2000
 LAST_IMITATION_RATE = 0.1  # of the first
 PARTS = "actor", "reward", "costs", "inputs"
@@ -95,7 +99,7 @@ class Learner:
         for rate in np.geomspace(1, LAST_IMITATION_RATE, IMITATION_STEPS) * self.settings.learning_rate:
             batch = self._sample(replay)
             outputs = self.actor.forward(self.inputs.observe(batch.observations))
-            self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), rate)
+            self.actor.descend(self.actions.imitation_gradient(outputs, batch.actions), Pace(rate))
 
     def update(self, replay: Replay, weights: np.ndarray, progress: float, with_actor: bool = True) -> None:
         """One step of the critics, and after every other one a step of the actor and the temperature.
@@ -106,15 +110,15 @@ class Learner:
         :param with_actor: Whether the actor may move.
         """
         settings, actions, inputs = self.settings, self.actions, self.inputs
-        rate = settings.learning_rate
+        pace = Pace(settings.learning_rate, self._weight_decay(len(replay)), settings.tau)
         target_entropy = self._target_entropy(progress)
         batch = self._sample(replay)
         rewards, costs = self._targets(batch, target_entropy)
         inputs.observe(batch.observations)
         action, taken = actions.taken(batch.actions)
         inputs.act(action)
-        self.reward.fit(inputs.plain, taken, rewards, rate, settings.tau)
-        self.costs.fit(inputs.whole, taken, costs, rate, settings.tau)
+        self.reward.fit(inputs.plain, taken, rewards, pace)
+        self.costs.fit(inputs.whole, taken, costs, pace)
         self.updates += 1
         if not with_actor or self.updates % POLICY_DELAY:
             return
@@ -124,8 +128,13 @@ class Learner:
         inputs.act(draw.inputs)
         objective = Objective(self.reward, self.costs, weights, self.tuner.temperature)
         gradient, self.tuner.entropy = actions.gradient(outputs, draw, inputs, objective)
-        self.actor.descend(gradient / self.tuner.reward_size, rate)
+        self.actor.descend(gradient / self.tuner.reward_size, Pace(pace.rate))
         self.tuner.update((target_entropy - self.tuner.entropy) / actions.entropy_unit)
+
+    def _weight_decay(self, rows: int) -> float:
+        """Of the critics. Many updates on few noisy rows would fit the noise. On clean ones, decay slows learning."""
+        noise = min(self.reward.unexplained_variance / NOISY, 1.0)
+        return WEIGHT_DECAY + DECAY_ROWS * noise**2 / max(rows, FEWEST_ROWS)
 
     def _targets(self, batch: Batch, target_entropy: float) -> tuple[np.ndarray, np.ndarray]:
         """For the reward's critics, and for the costs'."""

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,14 @@ from safe_acrobot.agents.networks.rms_mlp import RmsMlp
 
 WEIGHT_DECAY = 0.01
 FIRST_OUTPUT = 0.01  # of its usual size: a random last layer would drown the first rare rewards
+
+
+class Pace(NamedTuple):
+    """Of one step of AdamW."""
+
+    rate: float
+    weight_decay: float = WEIGHT_DECAY
+    tau: float = 1.0  # the fraction of the way that the moving average of the weights goes
 
 
 class TorchRmsMlp:
@@ -42,12 +50,13 @@ class TorchRmsMlp:
 
 
 @kernels.compiled
-def _descend(weights: np.ndarray, gradient: np.ndarray, step: int, rate: float, tau: float) -> None:
+def _descend(weights: np.ndarray, gradient: np.ndarray, step: int, pace: Pace, n_outputs: int) -> None:
+    """The last biases do not decay: they hold the mean of the outputs, which may be far from 0."""
     parameters, average = weights[0], weights[1]
-    kernels.adam(parameters, gradient, weights[2:], step, rate)
-    kept, moved = np.float32(1 - rate * WEIGHT_DECAY), np.float32(tau)
+    kernels.adam(parameters, gradient, weights[2:], step, pace.rate)
+    kept, moved = np.float32(1 / (1 + pace.rate * pace.weight_decay)), np.float32(pace.tau)
+    parameters[:-n_outputs] *= kept
     for i in range(len(parameters)):
-        parameters[i] *= kept
         average[i] += moved * (parameters[i] - average[i])
 
 
@@ -73,10 +82,11 @@ class Network:
     def forward(self, inputs: np.ndarray, averaged: bool = False) -> np.ndarray:
         return self.layers.forward(self._weights[int(averaged)], inputs)
 
-    def descend(self, output_gradient: np.ndarray, rate: float, tau: float = 1.0) -> None:
-        """One step of AdamW for the latest `forward`. The average moves the fraction `tau` of the way."""
+    def descend(self, output_gradient: np.ndarray, pace: Pace) -> None:
+        """One step of AdamW for the latest `forward`."""
         self.steps += 1
-        _descend(self._weights, self.layers.parameter_gradient(output_gradient), self.steps, rate, tau)
+        gradient = self.layers.parameter_gradient(output_gradient)
+        _descend(self._weights, gradient, self.steps, pace, self.sizes[-1])
 
     def scale_outputs(self, factor: float) -> None:
         self._weights[:2, -(self.sizes[-2] + 1) * self.sizes[-1] :] *= factor

@@ -11,7 +11,7 @@ from safe_acrobot.agents.networks.rms_mlp import RmsMlp
 from safe_acrobot.agents.training.off_policy.actions import BoxActions, Objective
 from safe_acrobot.agents.training.off_policy.critics import CostCritic, RewardCritic
 from safe_acrobot.agents.training.off_policy.inputs import Inputs
-from safe_acrobot.agents.training.off_policy.network import Network, TorchRmsMlp
+from safe_acrobot.agents.training.off_policy.network import Network, Pace, TorchRmsMlp
 
 CPU = torch.device("cpu")
 
@@ -98,7 +98,7 @@ def test_a_cost_s_value_starts_at_its_mean_and_stays_within_what_is_possible():
     critic.rescale(np.array([[0.0, 0], [0, 0], [0, 0], [2, 0]]), horizon=10)
     np.testing.assert_allclose(critic.values(inputs)[:, 0].mean(1), [5, 0], atol=0.1)
     for _ in range(300):
-        critic.fit(inputs, np.ones((1, 64), np.float32), np.full((2, 64), -100, np.float32), 0.01, 1.0)
+        critic.fit(inputs, np.ones((1, 64), np.float32), np.full((2, 64), -100, np.float32), Pace(0.01))
     assert (
         0 <= critic.values(inputs).min() <= critic.values(inputs).max() < 0.2
     )  # a target is never under 3% of the mean
