@@ -20,10 +20,9 @@ POLICY_DELAY = 2  # updates of the critics for each of the actor
 RESCALING = 0.05  # the scales are measured again when the replay buffer has grown by this fraction
 RECENT_FRACTION = 0.5  # of its rows are recent,
 SAMPLED_ROWS = 30_000  # and at most this many of those are measured
-# A critic's extra weight decay is this over the rows of the replay buffer,
-DECAY_ROWS = 8000
-NOISY = 0.3  # once this fraction of its targets' variance is unexplained,
-FEWEST_ROWS = 1000  # and the buffer counts as having at least these
+DECAY_ROWS = 8000  # a critic's extra weight decay is this over the rows of the replay buffer,
+LARGEST_DECAY = 0.4  # or this if it is less,
+NOISY = 0.3  # once this fraction of the reward's targets' variance is unexplained
 IMITATION_STEPS = 2000
 LAST_IMITATION_RATE = 0.1  # of the first
 PARTS = "actor", "reward", "costs", "inputs"
@@ -134,7 +133,7 @@ class Learner:
     def _weight_decay(self, rows: int) -> float:
         """Of the critics. Many updates on few noisy rows would fit the noise. On clean ones, decay slows learning."""
         noise = min(self.reward.unexplained_variance / NOISY, 1.0)
-        return WEIGHT_DECAY + DECAY_ROWS * noise**2 / max(rows, FEWEST_ROWS)
+        return WEIGHT_DECAY + min(DECAY_ROWS / rows, LARGEST_DECAY) * noise**2
 
     def _targets(self, batch: Batch, target_entropy: float) -> tuple[np.ndarray, np.ndarray]:
         """For the reward's critics, and for the costs'."""
