@@ -19,6 +19,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from field import methods
 from field.tasks import TASKS
 from safe_acrobot.agents import evaluate
+from safe_acrobot.agents.training.controller.schedule import Schedule
 from safe_acrobot.agents.training.off_policy.critics import CostCritic
 from safe_acrobot.scripts.comparison import as_text
 
@@ -26,13 +27,14 @@ KEYS = "part", "task", "seed"
 SEEDS = [11, 12, 13]
 # Each task's steps, updates for each step, and test episodes. With none, the score is that of `certify`.
 SHORT = {
-    "reactor": (8000, 2, 0),
+    "reactor": (8000, 4, 0),
+    "mountain car": (12_000, 1, 32),
     "inventory": (25_000, 1, 100),
     "lander": (100_000, 0.5, 100),
     "HalfCheetah": (40_000, 1.5, 16),
     "PointGoal1": (160_000, 0.5, 48),
 }
-STOPPED_EARLY = ["PointGoal1"]  # no short run can meet its limit, so this is the start of a whole one
+STOPPED_EARLY = ["PointGoal1", "mountain car"]  # these are the start of a whole run
 
 
 class StopAt(BaseCallback):
@@ -89,6 +91,15 @@ PARTS = {
     "cap on a sparse cost's penalty": Part(["PointGoal1"], {f"{_SCHEDULE}.SPARSE_PENALTY": 1}),
     "small proportional gain": Part(["reactor"], settings={"lead": 3}),
     "charge near a peak's threshold": Part(["reactor"], {"training.controller.cost_shaper.HINGE_STDS": 0}),
+    "weight decay for noise": Part(["reactor"], _off_policy(learner__LARGEST_DECAY=0)),
+    "a gentler schedule": Part(
+        ["reactor"],
+        {
+            f"{_SCHEDULE}.OffPolicySchedule.{name}": getattr(Schedule, name)
+            for name in ("takes_back_half", "step_gain", "_clipped", "_search_weight")
+        },
+    ),
+    "held random actions": Part(["mountain car"], _off_policy(random_actions__LONGEST_HOLD=0)),
 }
 
 

@@ -77,6 +77,13 @@ def test_a_rare_cost_settles_at_its_limit_however_few_episodes_a_round_has(episo
     assert 0.06 < lagrange.targets[0] < 0.1
 
 
+def test_violations_that_average_0_do_not_lower_a_multiplier_because_the_large_ones_are_clipped():
+    schedule = controller([1]).schedule
+    violations = np.tile([1.2, -0.4, -0.4, -0.4], 10)
+    excess = [schedule.excess(np.array([violation]), np.ones(1), 100)[0] for violation in violations]
+    assert max(excess) < 1 and sum(excess) == pytest.approx(0)
+
+
 def test_a_multiplier_does_not_rise_merely_because_its_costs_have_become_smaller():
     lagrange = controller([10], margin=0, lead=0)
     # Ten rounds are over the limit. Later ones are exactly on it, with ten times as many costs of a tenth the size.

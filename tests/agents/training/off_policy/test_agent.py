@@ -106,6 +106,36 @@ def test_the_penalty_for_a_sparse_cost_that_does_not_respond_stays_under_the_ret
     assert 0 < max(multipliers[:4000]) < 10 < 20 < multipliers[-1]
 
 
+class Aim(gym.Env):
+    """One step, which loses the squared distance from half of the first reading, and has noise."""
+
+    observation_space = spaces.Box(-1, 1, (3,))
+    action_space = spaces.Box(-1, 1, (1,))
+
+    def __init__(self, noise):
+        self.noise = noise
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.readings = np.float32(self.np_random.uniform(-1, 1, 3))
+        return self.readings, {}
+
+    def step(self, action):
+        reward = self.np_random.normal(-((action[0] - self.readings[0] / 2) ** 2), self.noise)
+        return self.readings, reward, True, False, {"cost": 0.0}
+
+
+@pytest.mark.slow
+def test_the_critics_decay_so_as_not_to_fit_noise_and_only_then():
+    def critic(noise):
+        sizes = SMALL | {"policy_kwargs": {"net_arch": [64, 64]}, "updates_per_step": 12}
+        return OffPolicyARCPO("MlpPolicy", Aim(noise), [np.inf], **sizes).learn(800).learner.reward
+
+    noisy, clean = critic(0.5), critic(0)
+    assert noisy.unexplained_variance > 0.55  # about two thirds of it is noise
+    assert np.linalg.norm(clean.twins[0].parameters) > 3 * np.linalg.norm(noisy.twins[0].parameters)
+
+
 def test_a_small_budget_gets_more_updates_for_each_step():
     auto = SoftActorCriticSettings()
     assert [budget.updates_per_step(auto, steps) for steps in (8000, 100_000, 10**6)] == [4, 2, 0.5]
