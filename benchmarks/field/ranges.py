@@ -1,7 +1,4 @@
-"""One run of the off-policy agent with a `limit_range`, against a run of its own for each of three limits.
-
-The first limit is the task's own, whose separate runs are those of `make field`.
-"""
+"""One run of the off-policy agent with a `limit_range`, against a run of its own for each of three limits."""
 
 import argparse
 import warnings
@@ -12,7 +9,6 @@ import tables
 import torch
 
 from field import methods
-from field.summary import runs_of
 from field.tasks import TASKS, Task
 from safe_acrobot.agents import Limit
 from safe_acrobot.scripts.comparison import as_text
@@ -36,7 +32,7 @@ def run(name: str, method: str, seed: int) -> None:
     if method != SEPARATE:
         longer = replace(task, steps=STEPS[method] * task.steps)
         policy, _ = methods.off_policy(longer, seed, limit_range={cost: (limits[0], limits[-1])})
-    for limit in limits[1:] if method == SEPARATE else limits:
+    for limit in limits:
         limited = _with_limit(task, limit)
         report = methods.tested(policy or methods.off_policy(limited, seed)[0], limited, seed)
         row = dict(zip(KEYS, (name, method, seed, limit), strict=True))
@@ -46,19 +42,14 @@ def run(name: str, method: str, seed: int) -> None:
 
 
 def summary() -> str:
-    cells: dict[tuple[str, int], dict[str, list[dict[str, Any]]]] = {}
-    rows = tables.read("field-ranges")
-    seeds = {(row["task"], row["seed"]) for row in rows}
-    for task, (_, limits) in LIMITS.items():
-        own = [run for run in runs_of(task, "OffPolicyARCPO") if (task, run["seed"]) in seeds]
-        rows += [run | {"method": SEPARATE, "limit": limits[0]} for run in own]
-    for row in rows:
-        cells.setdefault((row["task"], row["limit"]), {}).setdefault(row["method"], []).append(row)
     return as_text(
         [
             {"task": task, "limit": limit}
-            | {name: tables.each_seed(runs.get(name, [])) for name in (SEPARATE, *STEPS)}
-            for (task, limit), runs in sorted(cells.items())
+            | {
+                name: tables.each_seed([run for run in runs if run["method"] == name])
+                for name in (SEPARATE, *STEPS)
+            }
+            for (task, limit), runs in sorted(tables.grouped("field-ranges", "task", "limit").items())
         ]
     )
 
