@@ -184,8 +184,8 @@ class SoftActorCriticSettings(Settings):
     buffer_size: Annotated[Whole, Field(ge=100, le=10**9)] = 1_000_000
     """The most steps that the replay buffer holds. Memory is taken only for those of the run."""
     learning_starts: Count | Auto = "auto"
-    """The steps before the first update. They have random actions, or those of `warmup_policy`. "auto" is a
-    twentieth of the run, and at most 2,000."""
+    """The steps before the first update. They have random actions, which for a Box are held for a random time, or
+    those of `warmup_policy`. "auto" is a twentieth of the run, and at most 2,000."""
     updates_per_step: Annotated[Number, Field(gt=0, le=100)] | Auto = "auto"
     """The updates of the critics for each step of the env. "auto" gives a run about 200,000 in all, but from 0.5 to
     4 for each step."""
