@@ -69,6 +69,7 @@ class Candidates:
         self.samples: list[Episodes] = []
         self.endless = set[bytes]()  # the fingerprints of those that never end an episode
         self._max_steps = evaluator.max_steps
+        self.has_step_budget = bool(np.isfinite(self._max_steps))
 
     def steps_per_episode(self) -> float:
         """With those that envs spend waiting for the others. Until some have been played, it is a guess."""
@@ -105,7 +106,7 @@ class Candidates:
         envs = self.evaluator.env.num_envs
         factor = min(IDLE_FACTOR, evaluator.finished / evaluator.played) if evaluator.played else 1.0
         left = max(0, int(self._share * BUDGET * self.episodes / factor) - evaluator.played)
-        if np.isfinite(self._max_steps):
+        if self.has_step_budget:
             steps = self._share * STEP_SHARE * self._max_steps - evaluator.source_steps.total
             affordable = max(int(steps / self.steps_per_episode()), 0 if evaluator.played else envs)
             left = min(left, affordable)
@@ -116,7 +117,7 @@ class Candidates:
     def spare_portion(self) -> int:
         """The episodes of one more phase past the usual budget, or 0."""
         envs, steps = self.evaluator.env.num_envs, self._share * self._max_steps
-        if not np.isfinite(steps):
+        if not self.has_step_budget:
             return 0
         count = envs * max(1, round(SPARE_PHASE * steps / self.steps_per_episode() / envs))
         fits = self.evaluator.source_steps.total + count * self.steps_per_episode() <= SPARE_SHARE * steps

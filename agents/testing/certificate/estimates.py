@@ -11,6 +11,7 @@ from safe_acrobot.agents.testing.certificate.shrinkage import shrink
 
 # The weight of the typical variance in each candidate's: a few episodes can look too steady.
 PRIOR_EPISODES = 2
+SMALL_RISK = 0.25  # of its limit
 HISTOGRAM_BINS = 100  # a candidate's episodes are summarised in at most this many values, for speed
 
 
@@ -94,10 +95,14 @@ class Estimates:
             variances[:, column] = np.maximum(variances[:, column], pooled)
         # For a risk, a few episodes say more by how near they came to the threshold than by their count.
         self.hoped_means = self.means.copy()
+        # Whether there is a risk, and the spread of a candidate's episodes shows each one to be small.
+        self.is_far_from_thresholds = np.full(len(samples), limits.is_chance[self._limit_indices].any())
         for column, k in enumerate(self._limit_indices.tolist()):
             if limits.is_chance[k]:
                 statistics = [limits.signs[k] * sample.costs[:, k] for sample in samples]
                 self.hoped_means[:, column] = [_risk(each, limits.thresholds[k]) for each in statistics]
+                is_small = self.hoped_means[:, column] <= SMALL_RISK * self.constraint_limits[column]
+                self.is_far_from_thresholds &= is_small & [np.ptp(each) > 0 for each in statistics]
         # Jeffreys's prior: an unseen event may come.
         probabilities = (counts * self.means + 0.5) / (counts + 1)
         self.variances = np.where(

@@ -30,11 +30,20 @@ LARGEST_STEP_SHARE = 0.5  # of a budget of steps: the selection is stopped here
 CLEARLY_WITHIN = 0.25  # of a limit
 
 
+def _selector(single: bool) -> selection.Selector:
+    return selection.best_candidate if single else selection.best_mixture
+
+
 def _play_phase(candidates: Candidates, count: int, single: bool, exploitation: float) -> None:
     """Play `count` episodes, of which the fraction `exploitation` go to the present selection."""
     if count:
-        selector = selection.best_candidate if single else selection.best_mixture
-        selected = selector(candidates.estimates(), Z_SCORE, with_bounds=True).weights
+        estimates = candidates.estimates()
+        selected = _selector(single)(estimates, Z_SCORE, with_bounds=True).weights
+        if single and not candidates.has_step_budget:
+            # Under a risk, the network that has played most looks safest, and would keep all the episodes. With none
+            # to spare, only a safe bet is worth them.
+            challenger = selection.challenger(estimates, selected, estimates.is_far_from_thresholds)
+            selected = selected if challenger is None else np.eye(len(selected))[challenger]
         candidates.play(apportion(exploitation * selected + (1 - exploitation) / len(selected), count))
 
 
@@ -44,7 +53,7 @@ def _finish(candidates: Candidates, single: bool) -> np.ndarray:
         _play_phase(candidates, candidates.portion(1 / (PHASES - phase)), single, (phase + 1) / (PHASES + 1))
     while True:
         estimates = candidates.estimates()
-        weights = selection.select(estimates, selection.best_candidate if single else selection.best_mixture)
+        weights = selection.select(estimates, _selector(single))
         count = candidates.spare_portion()
         if not count or (challenger := selection.challenger(estimates, weights)) is None:
             return weights
@@ -150,9 +159,7 @@ def select(
         # Episodes were longer than expected, so the choice rests on those that have ended.
         del candidates.members[len(candidates.samples) :]
         if candidates.samples:
-            weights = selection.select(
-                candidates.estimates(), selection.best_candidate if single else selection.best_mixture
-            )
+            weights = selection.select(candidates.estimates(), _selector(single))
         else:
             candidates.members = [min(policy.members, key=_rank_in_training)]
             weights = np.ones(1)

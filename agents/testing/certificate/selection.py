@@ -170,17 +170,19 @@ def single_if_as_good(estimates: Estimates, weights: np.ndarray) -> np.ndarray:
     )
 
 
-def challenger(estimates: Estimates, weights: np.ndarray) -> int | None:
+def challenger(estimates: Estimates, weights: np.ndarray, among: np.ndarray | bool = True) -> int | None:
     """The candidate of highest return that would pass if its episodes so far are typical of it.
 
     None if there is none, or if the selected `weights` are likely to pass and it would gain little over them.
+    `among` is a mask of the candidates to consider.
     """
     selected = _assess(estimates, weights, Z_SCORE, with_bounds=True)
     least = (
         -np.inf if selected.violation else selected.mean_return + AFFORDABLE_LOSS * abs(selected.mean_return)
     )
+    is_eligible = estimates.allowed & among & (estimates.returns > least)
     for index in np.argsort(-estimates.returns).tolist():
-        if estimates.allowed[index] and estimates.returns[index] > least:
+        if is_eligible[index]:
             width = estimates.bound_width(np.eye(len(weights))[index])
             if (estimates.hoped_means[index] + width <= estimates.constraint_limits).all():
                 return index
