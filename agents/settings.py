@@ -95,7 +95,7 @@ class DualSettings(Settings):
     """The largest multiplier (2B), in the units of the schedule."""
     lead: NotNegative | Auto = "auto"
     """The proportional gain, as in PID-Lagrangian methods. It reduces oscillation. "auto" is 3 divided by the
-    number of continuous actions, and at least 1."""
+    number of continuous actions, and at least 1. For a learner with a replay buffer it is 0.5."""
     paper_scale: Fraction = 1.0
     """The scale s of α and q under the paper's schedule."""
     paper_horizon: Count = 45

@@ -21,7 +21,7 @@ def pendulum() -> gym.Env:
 
 
 # Each task's env, its limit, and the episodes of its test.
-TASKS = {"Pendulum": (pendulum, 50, 300), "Tabular": (published().to_gymnasium, 0, 5000)}
+TASKS = {"Pendulum": (pendulum, 50, 500), "Tabular": (published().to_gymnasium, 0, 5000)}
 
 
 def sac(seed: int) -> tuple[SAC, str, int]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from safe_acrobot import compat
@@ -180,6 +181,7 @@ class ConstrainedMixin:
         action_dim = math.prod(space.shape) if isinstance(space, spaces.Box) else 0
         self.controller.temperature.action_dim = action_dim
         self.controller.schedule.action_dim = action_dim
+        self.controller.schedule.has_replay_buffer |= isinstance(model, OffPolicyAlgorithm)
         settings = {"cost_limits": stored_limits(limits.each), **self.settings.model_dump()}
         charts.write_header(model.logger, reader.names, settings)
         return self.controller

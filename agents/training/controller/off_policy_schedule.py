@@ -8,7 +8,6 @@ from safe_acrobot.agents.settings import DualSettings
 from safe_acrobot.agents.training.controller.scales import Scales
 from safe_acrobot.agents.training.controller.schedule import ROUNDS, Schedule, clip_violation
 
-PROPORTIONAL_GAIN = 0.5
 LEAST_SEARCH_WEIGHT = 0.5  # q
 # The penalty past which a multiplier cannot rise, in units of the return, is 1 at first. It is this for a sparse cost,
 SPARSE_PENALTY = 0.15
@@ -20,7 +19,7 @@ SPARSE = 0.05  # a cost that more of the steps have is learnt sooner, and its ca
 
 
 class OffPolicySchedule(Schedule):
-    """The actor follows a multiplier at once, so a large proportional gain only makes it swing.
+    """The actor follows a multiplier at once, so it needs gentler steps than an on-policy learner.
 
     But it follows the critics, and that of a sparse cost is mostly noise for a long time. A multiplier that went on
     rising meanwhile would make the actor follow the noise, and lose the task. So the penalty has a cap, in terms of
@@ -33,6 +32,7 @@ class OffPolicySchedule(Schedule):
 
     def __init__(self, settings: DualSettings, n_costs: int) -> None:
         super().__init__(settings, n_costs)
+        self.has_replay_buffer = True
         self._cap = np.full(n_costs, np.inf)
         self._cancelling = np.ones(n_costs)  # the multiplier at which the penalty is as large as the return
 
@@ -66,9 +66,6 @@ class OffPolicySchedule(Schedule):
 
     def _search_weight(self, average_weight: float) -> float:
         return max(average_weight, LEAST_SEARCH_WEIGHT)
-
-    def _lead(self) -> float:
-        return PROPORTIONAL_GAIN
 
     def _gain_and_bound(self, dual: np.ndarray, step_size: Any) -> tuple[Any, Any]:
         gain, bound = super()._gain_and_bound(dual, step_size)

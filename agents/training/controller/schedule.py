@@ -19,6 +19,9 @@ SMALL_MULTIPLIER = 0.02  # of its natural scale: below this a multiplier moves b
 LARGE_MULTIPLIER = 0.5  # of its break-even value: above this it moves by addition again
 OUTPUT_FRACTION = 0.1  # the output policy draws mostly on this last fraction of the run
 PROPORTIONAL_GAIN = 3  # it lets a multiplier fall before the policy gives up
+REPLAY_PROPORTIONAL_GAIN = (
+    0.5  # a new multiplier changes all of a replay buffer, and more would swing the policy
+)
 LARGEST_VIOLATION = 0.65  # of a limit: the multipliers move no faster for a larger one
 
 
@@ -54,6 +57,7 @@ class Schedule:
         self.settings = settings
         self.round_fraction = 0.0  # of the run that one round takes, as a moving average
         self.action_dim = 0  # with more continuous actions, a cost responds more steeply to its multiplier
+        self.has_replay_buffer = False
         # The fraction of their full size that the policy's steps have. The multipliers' steps shrink with them, or
         # they would wind up while the policy is slow to respond.
         self.step_fraction = 1.0
@@ -125,6 +129,8 @@ class Schedule:
         return min(self.step_gain * float(np.sqrt(self.round_fraction)), 1.0) * self.step_fraction
 
     def _lead(self) -> float:
+        if self.has_replay_buffer:
+            return REPLAY_PROPORTIONAL_GAIN
         return max(1, PROPORTIONAL_GAIN / max(1, self.action_dim))
 
     def _break_even(self) -> np.ndarray:

@@ -18,7 +18,7 @@ class RandomActions(StoredAttributes):
 
     def __init__(self) -> None:
         self._held = np.zeros((0, 0), np.float32)
-        self._steps_left = np.zeros((0, 0))
+        self._steps_left: np.ndarray = np.zeros((0, 0))
 
     def next(
         self, actions: BoxActions | DiscreteActions, starts: np.ndarray, steps: int, rng: np.random.Generator

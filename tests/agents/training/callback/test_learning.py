@@ -52,6 +52,19 @@ def test_sac_learns_to_stay_just_above_a_lowest_value():
     assert report.feasible and report.mean_return > 0.8 * BEST_HEAT
 
 
+@pytest.mark.parametrize(
+    ("algorithm", "settings", "lead"),
+    [(DQN, {"learning_starts": 0, "seed": 0}, 0.5), (PPO, SMALL | {"n_epochs": 1}, 3)],
+)
+def test_a_learner_with_a_replay_buffer_gets_a_smaller_proportional_gain(algorithm, settings, lead):
+    def multiplier(**keywords):
+        model = algorithm("MlpPolicy", many(Scripted, 16, length=20), **settings)
+        model.learn(640, callback := ARCPOCallback([19], **keywords))
+        return callback.multipliers[0]
+
+    assert multiplier() == multiplier(lead=lead) < multiplier(lead=2 * lead)
+
+
 def test_the_multiplier_does_not_wind_up_while_the_policy_cannot_answer():
     """With a reward and a cost of 1 at each step, no multiplier above 1 changes what is best."""
     model = PPO("MlpPolicy", many(Scripted, 16, length=20), learning_rate=0, **SMALL | {"n_epochs": 1})
