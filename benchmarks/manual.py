@@ -9,6 +9,7 @@ from exact import convex, rates, tabular_speed
 from field import ablation as field_ablation
 from field import ranges
 from field import summary as field
+from field.tasks import LONG
 from paper import figures as paper
 from returns import presets
 from robots import ablation as robots_ablation
@@ -145,7 +146,7 @@ DERIVED: dict[str, Callable[[], str]] = {
     "suite-tasks": suite.by_task,
     "ablation": lambda: as_text(comparisons.ablation()),
     "field": field.agent_table,
-    "field-on-policy": lambda: field.agent_table("ARCPO"),
+    "field-on-policy": lambda: field.agent_table("ARCPO", LONG),
     "field-methods": field.comparison,
     "field-ranges": ranges.summary,
     "field-ablation": field_ablation.summary,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tables
 
-from field.tasks import FIELD, TASKS
+from field.tasks import FIELD, TASKS, Task
 from safe_acrobot.scripts.comparison import as_text
 
 KEYS = "task", "method", "seed"
@@ -31,9 +31,9 @@ def _best_penalty(task: str) -> list[dict[str, Any]]:
     )
 
 
-def agent_table(method: str = "OffPolicyARCPO") -> str:
+def agent_table(method: str = "OffPolicyARCPO", tasks: dict[str, Task] = TASKS) -> str:
     rows = []
-    for name, task in TASKS.items():
+    for name, task in tasks.items():
         if runs := runs_of(name, method):
             means = {
                 key: np.mean([run[key] for run in runs])

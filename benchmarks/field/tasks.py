@@ -153,7 +153,7 @@ FIELD = {
         lambda cost: cost["fuel"] + 100 * cost["crash"],
     ),
 }
-# These two were added after the defaults were fixed. Each has a limit on a speed.
+# These two were added after most defaults were fixed. Each has a limit on a speed.
 FIELD |= {
     "mountain car": Task(
         mountain_car,
